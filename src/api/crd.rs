@@ -1,0 +1,195 @@
+//! CustomResourceDefinitions, generated from the types.
+
+use schemars::{JsonSchema, generate::SchemaSettings};
+use serde_json::{Value, json};
+
+use super::{DelegationSpec, DelegationStatus, GROUP};
+
+/// The CEL test of whether `spec` lends anything cluster-wide.
+pub fn cel_is_cluster_wide(spec: &str) -> String {
+    format!(
+        "({spec}.originSubject.kind != 'Role' && (has({spec}.clusterWide) ? {spec}.clusterWide : !has({spec}.namespaces)))"
+    )
+}
+
+/// Every definition.
+pub fn crds() -> Vec<Value> {
+    vec![delegations()]
+}
+
+fn delegations() -> Value {
+    let mut spec = schema::<DelegationSpec>();
+    spec["x-kubernetes-validations"] = json!([
+        rule(
+            "(has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)",
+            "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
+        ),
+        rule(
+            "!has(self.deletionTime) || !has(self.deletionTriggers) || size(self.deletionTriggers) == 0",
+            "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
+        ),
+        rule(
+            "self.originSubject.kind != 'ClusterRole' || !has(self.namespaces) || !has(self.clusterWide) || !self.clusterWide",
+            "a ClusterRole is lent either in namespaces or clusterWide: remove one of the two"
+        ),
+        rule(
+            "!has(oldSelf.revoked) || !oldSelf.revoked || (has(self.revoked) && self.revoked)",
+            "revoked cannot be unset: create a new delegation"
+        ),
+        rule(
+            &format!("has(self.clusterWide) || !{} || {}", cel_is_cluster_wide("self"), cel_is_cluster_wide("oldSelf")),
+            "this edit would widen the access to the whole cluster: say clusterWide: true if you mean it, or else clusterWide: false"
+        ),
+    ]);
+    let namespace = rule(
+        "!has(self.__namespace__) || self.kind == 'ServiceAccount'",
+        "only a ServiceAccount has a namespace: remove it",
+    );
+    let fields = &mut spec["properties"];
+    fields["originSubject"]["x-kubernetes-validations"] = json!([
+        rule("!self.name.contains('*')", "an origin's name cannot hold a wildcard: name one origin"),
+        namespace
+    ]);
+    fields["destinationSubjects"]["items"]["x-kubernetes-validations"] = json!([namespace]);
+    fields["repeat"]["x-kubernetes-validations"] = json!([rule(
+        "type(self) == int ? self >= 0 : self.matches('^(?i:forever|[0-9]+)$')",
+        "repeat is a number of rounds, or `forever`"
+    )]);
+    let same_object = "(has(self.sameObject) && self.sameObject)";
+    for list in ["triggers", "deletionTriggers"] {
+        fields[list]["items"]["x-kubernetes-validations"] = json!([
+            rule(
+                &format!(
+                    "self.kind in ['Time', 'Cron'] ? has(self.value) : (has(self.value) || has(self.selector) || {same_object})"
+                ),
+                "value is missing: give a time, a schedule, or the object's name (`*` for any)"
+            ),
+            rule(
+                "!(self.kind in ['Time', 'Cron']) || !(has(self.selector) || (has(self.replicas) && self.replicas > 1))",
+                "selector and replicas are for events: remove them from a Time or Cron trigger"
+            ),
+            rule(
+                "!has(self.condition) || self.kind in ['UpdateNode', 'UpdatePod', 'UpdatePodKind', 'UpdateService', 'UpdateDeployment', 'UpdateJob']",
+                "condition is only for UpdateNode, UpdatePod, UpdateService, UpdateDeployment and UpdateJob"
+            ),
+            match list {
+                "triggers" => rule(&format!("!{same_object}"), "sameObject is only for deletion triggers: remove it"),
+                _ => rule(
+                    &format!("!{same_object} || self.kind.startsWith('Update') || self.kind.startsWith('Del')"),
+                    "sameObject is only for Update and Del kinds"
+                ),
+            },
+        ]);
+    }
+    Definition {
+        kind: "SubjectAccessDelegation",
+        plural: "subjectaccessdelegations",
+        short_names: &["sad"],
+        namespaced: true,
+        description: "Lends one subject's RBAC rights to others when time or cluster events say so, and takes them back.",
+        spec,
+        status: Some(schema::<DelegationStatus>()),
+        columns: &[
+            ("Origin", "string", ".status.origin"),
+            ("Destinations", "string", ".status.destinations"),
+            ("Phase", "string", ".status.phase"),
+            ("Round", "integer", ".status.round"),
+            ("Next", "string", ".status.nextChange"),
+        ],
+    }
+    .build()
+}
+
+struct Definition<'a> {
+    kind: &'a str,
+    plural: &'a str,
+    short_names: &'a [&'a str],
+    namespaced: bool,
+    description: &'a str,
+    spec: Value,
+    status: Option<Value>,
+    /// Each printer column's name, type and path.
+    columns: &'a [(&'a str, &'a str, &'a str)],
+}
+
+impl Definition<'_> {
+    fn build(self) -> Value {
+        let columns = self.columns.iter().chain(&[("Age", "date", ".metadata.creationTimestamp")]);
+        let columns: Vec<Value> =
+            columns.map(|(name, kind, path)| json!({"name": name, "type": kind, "jsonPath": path})).collect();
+        let mut version = json!({
+            "name": "v1alpha1", "served": true, "storage": true, "additionalPrinterColumns": columns,
+            "schema": {"openAPIV3Schema": {
+                "type": "object", "description": self.description, "required": ["spec"], "properties": {"spec": self.spec},
+            }},
+        });
+        if let Some(status) = self.status {
+            version["subresources"] = json!({"status": {}});
+            version["schema"]["openAPIV3Schema"]["properties"]["status"] = status;
+        }
+        let mut names = json!({
+            "kind": self.kind, "listKind": format!("{}List", self.kind),
+            "plural": self.plural, "singular": self.kind.to_lowercase(),
+        });
+        if !self.short_names.is_empty() {
+            names["shortNames"] = json!(self.short_names);
+        }
+        json!({
+            "apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition",
+            "metadata": {"name": format!("{}.{GROUP}", self.plural), "labels": {"app.kubernetes.io/name": "sad"}},
+            "spec": {
+                "group": GROUP, "names": names, "versions": [version],
+                "scope": if self.namespaced { "Namespaced" } else { "Cluster" },
+            },
+        })
+    }
+}
+
+fn rule(rule: &str, message: &str) -> Value {
+    json!({"rule": rule, "message": message})
+}
+
+/// The structural schema of `T`.
+fn schema<T: JsonSchema>() -> Value {
+    let settings = SchemaSettings::draft07().with(|settings| settings.inline_subschemas = true);
+    let mut schema = settings.into_generator().into_root_schema_for::<T>().to_value();
+    make_structural(&mut schema);
+    schema
+}
+
+/// Rewrites JSON Schema's idioms into the subset that a CRD takes. Nothing is nullable, so the API server drops a
+/// null, and nothing has a default, so a stored spec says only what its author wrote.
+fn make_structural(schema: &mut Value) {
+    let Some(node) = schema.as_object_mut() else { return };
+    if let Some(Value::Array(choices)) = node.remove("anyOf") {
+        for (key, value) in choices.into_iter().next().and_then(|first| first.as_object().cloned()).unwrap_or_default()
+        {
+            node.entry(key).or_insert(value);
+        }
+    }
+    for key in ["$schema", "title", "default"] {
+        node.remove(key);
+    }
+    if let Some(first) = node.get("type").and_then(|types| types.get(0)).cloned() {
+        node.insert("type".into(), first);
+    }
+    if let Some(Value::Array(choices)) = node.get_mut("enum") {
+        choices.retain(|choice| !choice.is_null());
+    }
+    if node.get("type").is_some_and(|kind| kind == "integer") {
+        node.insert("format".into(), "int64".into());
+    }
+    if node.get("additionalProperties").is_some_and(Value::is_boolean) {
+        node.remove("additionalProperties");
+    }
+    if let Some(Value::String(description)) = node.get_mut("description") {
+        *description = description.replace('\n', " ");
+    }
+    for (key, child) in node.iter_mut() {
+        match (key.as_str(), child) {
+            ("properties", Value::Object(fields)) => fields.values_mut().for_each(make_structural),
+            ("items" | "additionalProperties", child) => make_structural(child),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! The custom resources. `crds/` is generated from these types, and their doc comments are what
+//! `kubectl explain` prints.
+
+mod crd;
+mod delegation;
+mod selector;
+mod status;
+
+pub use crd::*;
+pub use delegation::*;
+pub use selector::*;
+pub use status::*;
+
+/// The API group of every kind here.
+pub const GROUP: &str = "authz.sad";
+/// The `apiVersion` of every kind here.
+pub const API_VERSION: &str = "authz.sad/v1alpha1";
+/// Where the controller is installed.
+pub const HOME_NAMESPACE: &str = "sad-system";
+
+/// The label that marks a binding as lent, with [`MANAGER`] as its value.
+pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+/// The value of [`MANAGED_BY`], and our field manager's name.
+pub const MANAGER: &str = "sad";
+/// Selects lent bindings.
+pub const OURS: &str = "app.kubernetes.io/managed-by=sad";
+/// A binding's label: the UID of the delegation that lent it.
+pub const OWNER_UID: &str = "authz.sad/owner-uid";
+/// A binding's annotation: `NAMESPACE/NAME` of the delegation that lent it.
+pub const OWNER: &str = "authz.sad/owner";
+/// A binding's annotation: when its window was due.
+pub const DUE_AT: &str = "authz.sad/due-at";
+/// A binding's annotation: the latest that its window can end.
+pub const EXPIRES_AT: &str = "authz.sad/expires-at";
+/// Keeps a deleted delegation visible until its access is gone.
+pub const FINALIZER: &str = "authz.sad/revoke";
+/// An annotation whose every change makes the guard check the whole spec again.
+pub const ACCEPT: &str = "authz.sad/accept";
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

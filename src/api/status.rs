@@ -1,0 +1,221 @@
+//! The status of a SubjectAccessDelegation.
+
+use std::borrow::Cow;
+
+use jiff::Timestamp;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+
+use super::is_default;
+
+/// What the controller has done. Only the controller may write it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct DelegationStatus {
+    /// Waiting, Active, Suspended, Completed, Revoked, Invalid, or for a request PendingApproval or Denied.
+    pub phase: Phase,
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Ready, Stalled, Active and MayOutliveWindow. Active is true for as long as any lent access works.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub conditions: Vec<Condition>,
+    /// The origin, in brief.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub origin: String,
+    /// The destinations, in brief.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub destinations: String,
+    /// The current or last round, from 1.
+    #[serde(skip_serializing_if = "is_default")]
+    pub round: u64,
+    /// When the open window began.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub window_start: Option<Timestamp>,
+    /// The latest that the open window can end. Absent when nothing bounds it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub window_end: Option<Timestamp>,
+    /// When the next window opens, if that is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub next_start: Option<Timestamp>,
+    /// What happens next, in brief.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub next_change: String,
+    /// The progress of each trigger, while a round waits.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub triggers: Vec<TriggerStatus>,
+    /// The progress of each deletion trigger, while a window is open.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub deletion_triggers: Vec<TriggerStatus>,
+    /// The lent bindings that exist now: the first 2,000.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub bindings: Vec<BindingStatus>,
+    /// How many lent bindings exist now.
+    #[serde(skip_serializing_if = "is_default")]
+    pub binding_count: u64,
+    /// The last 10 times that access was held, oldest first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub windows: Vec<WindowRecord>,
+    /// How many older windows are now only in the controller's log.
+    #[serde(skip_serializing_if = "is_default")]
+    pub older_windows: u64,
+    /// What is valid, but may not do what its author meant.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    /// What the controller needs to carry on after a restart. Its form is private.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub checkpoint: String,
+    /// Proves that the controller wrote the checkpoint.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub seal: String,
+}
+
+impl DelegationStatus {
+    pub fn condition(&self, kind: &str) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.kind == kind)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Phase {
+    #[default]
+    Waiting,
+    Active,
+    Suspended,
+    Completed,
+    Revoked,
+    Invalid,
+    PendingApproval,
+    Denied,
+}
+
+impl Phase {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Waiting => "Waiting",
+            Self::Active => "Active",
+            Self::Suspended => "Suspended",
+            Self::Completed => "Completed",
+            Self::Revoked => "Revoked",
+            Self::Invalid => "Invalid",
+            Self::PendingApproval => "PendingApproval",
+            Self::Denied => "Denied",
+        }
+    }
+
+    /// Whether nothing more will happen, unless the spec is edited.
+    pub fn is_over(self) -> bool {
+        matches!(self, Self::Completed | Self::Revoked | Self::Denied)
+    }
+}
+
+/// One aspect of the object's state.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    /// The aspect.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// True or False.
+    pub status: String,
+    /// Why, as one word that programs can rely on.
+    pub reason: String,
+    /// Why, for people.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// When the status last changed.
+    #[schemars(with = "DateTime")]
+    pub last_transition_time: Timestamp,
+    /// The generation of the spec that it describes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub observed_generation: i64,
+}
+
+impl Condition {
+    pub fn is_true(&self) -> bool {
+        self.status == "True"
+    }
+}
+
+/// How far one trigger has come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct TriggerStatus {
+    /// The trigger, in brief.
+    pub trigger: String,
+    /// A satisfied trigger stays satisfied for its round.
+    pub satisfied: bool,
+    /// When it was, or will be, satisfied.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub due_at: Option<Timestamp>,
+    /// The events or objects counted so far.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<u32>,
+    /// The events or objects needed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub needed: Option<u32>,
+}
+
+/// One lent binding.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct BindingStatus {
+    /// A RoleBinding's namespace. Absent for a ClusterRoleBinding.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub namespace: String,
+    /// Its name.
+    pub name: String,
+    /// What it binds, as KIND/NAME.
+    pub role: String,
+    /// Its UID.
+    pub uid: String,
+}
+
+/// One stretch of time in which access was held.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct WindowRecord {
+    /// Its round.
+    pub round: u64,
+    /// When access began.
+    #[schemars(with = "DateTime")]
+    pub start: Timestamp,
+    /// When the controller knew that access was gone. Absent while it is held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub end: Option<Timestamp>,
+    /// All who held it at some time in the window.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub subjects: Vec<String>,
+    /// The roles, as KIND/NAME.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub roles: Vec<String>,
+    /// Where they applied. `*` is the whole cluster.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub namespaces: Vec<String>,
+    /// Who approved it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub approvers: Vec<String>,
+    /// The spec's reason at the time.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub reason: String,
+    /// True when a list above was cut short. The controller's log has it whole.
+    #[serde(skip_serializing_if = "is_default")]
+    pub truncated: bool,
+}
+
+/// Stands for a timestamp in schemas.
+pub struct DateTime;
+
+impl JsonSchema for DateTime {
+    fn schema_name() -> Cow<'static, str> {
+        "DateTime".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "format": "date-time"})
+    }
+}

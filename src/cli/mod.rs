@@ -1,0 +1,144 @@
+//! The command line: one file for each subcommand, and a few that they share.
+
+mod accept;
+mod calendar;
+mod connect;
+mod install;
+mod logging;
+mod output;
+mod run;
+mod schedule;
+mod sweep;
+mod uninstall;
+mod validate;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::cluster::ApiError;
+use connect::Connection;
+#[cfg(test)]
+pub use output::yaml_documents;
+
+/// Lends RBAC rights when time or cluster events say so, and takes them back.
+#[derive(Parser)]
+#[command(
+    name = "sad",
+    version,
+    max_term_width = 100,
+    after_help = "Example:\n  sad install --image example.com/sad:0.1.0"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Validate(validate::Args),
+    Schedule(schedule::Args),
+    Install(install::Args),
+    Uninstall(uninstall::Args),
+    Accept(accept::Args),
+    Run(run::Args),
+    Sweep(sweep::Args),
+}
+
+/// Why a command failed, as one sentence.
+#[derive(Debug)]
+enum Failure {
+    Refused(String),
+    Usage(String),
+    /// The command has already said all that there is to say.
+    Reported,
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self::Refused(message)
+    }
+}
+
+impl From<ApiError> for Failure {
+    fn from(error: ApiError) -> Self {
+        let message = error.to_string();
+        Self::Refused(match (error.code(), message.split_once("denied request: ")) {
+            (_, Some((_, reason))) => reason.into(),
+            (Some(401), _) => "the cluster does not accept your credentials: log in again".into(),
+            (Some(404), _)
+                if message.starts_with("HTTP 404") || message.contains("could not find the requested resource") =>
+            {
+                "sad is not installed in this cluster: an administrator can run `sad install`".into()
+            }
+            _ => message,
+        })
+    }
+}
+
+/// Runs the `sad` program with this process's arguments. It exits 0 on success, 1 on a refusal or failure, and 2 on
+/// wrong usage.
+pub fn main() -> ExitCode {
+    let invoked_as_plugin =
+        std::env::args_os().next().is_some_and(|path| path.to_string_lossy().contains("kubectl-sad"));
+    let command = Cli::command().bin_name(if invoked_as_plugin { "kubectl sad" } else { "sad" });
+    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
+    let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => {
+            let outcome = runtime.block_on(dispatch(cli));
+            // A name lookup that hangs must not hold up the exit.
+            runtime.shutdown_background();
+            outcome
+        }
+        Err(error) => Err(format!("cannot start: {error}").into()),
+    };
+    let (code, message) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Reported) => return ExitCode::FAILURE,
+        Err(Failure::Refused(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+    };
+    output::note(&format!("error: {message}"));
+    ExitCode::from(code)
+}
+
+async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
+    match command {
+        Command::Validate(args) => validate::run(&args),
+        Command::Schedule(args) => schedule::run(&args),
+        Command::Install(args) => install::run(&args, &connection).await,
+        Command::Uninstall(args) => uninstall::run(&args, &connection).await,
+        Command::Accept(args) => accept::run(&args, &connection).await,
+        Command::Run(args) => run::run(args, connection).await,
+        Command::Sweep(args) => sweep::run(&args, &connection).await,
+    }
+}
+
+/// Reads a flag such as `--timeout 2m`.
+fn duration(text: &str) -> Result<std::time::Duration, String> {
+    let length = crate::engine::time::Length::parse(text).map_err(|cause| format!("it {cause}"))?;
+    length.nominal().try_into().map_err(|_| "it is too long".into())
+}
+
+/// Asks until nothing is lacking, or `timeout` has passed. Returns what is still lacking then.
+async fn poll<T>(
+    timeout: std::time::Duration,
+    mut lacking: impl AsyncFnMut() -> Outcome<Option<T>>,
+) -> Outcome<Option<T>> {
+    let started = std::time::Instant::now();
+    loop {
+        match lacking().await? {
+            Some(_) if started.elapsed() < timeout => {}
+            last => return Ok(last),
+        }
+        // Quick at first, when the answer usually comes, and gentle on the API server after that.
+        tokio::time::sleep(
+            (started.elapsed() / 4).clamp(std::time::Duration::from_millis(20), std::time::Duration::from_secs(1)),
+        )
+        .await;
+    }
+}

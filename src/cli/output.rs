@@ -1,0 +1,82 @@
+//! Writing for people and for programs. Results go to standard output, and all else to standard error.
+
+use std::io::{BufRead, IsTerminal, Write};
+
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+use super::Outcome;
+use crate::text::is_active;
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    Json,
+    Yaml,
+}
+
+/// Prints a result. A reader that has gone away, such as `head`, is no reason to stop half way through a change.
+pub fn print(text: &str) {
+    let _ = writeln!(std::io::stdout().lock(), "{}", text.strip_suffix('\n').unwrap_or(text));
+}
+
+/// Prints anything else, wrapped on a terminal.
+pub fn note(text: &str) {
+    let width = terminal_size::terminal_size_of(std::io::stderr()).map(|(width, _)| usize::from(width.0));
+    let _ =
+        writeln!(std::io::stderr().lock(), "{}", width.map_or_else(|| text.into(), |width| wrap(text, width, "  ")));
+}
+
+/// Breaks lines between words, and starts each line after the first with `indent`.
+pub fn wrap(text: &str, width: usize, indent: &str) -> String {
+    let mut out = String::new();
+    let mut used = 0;
+    for word in text.split_inclusive([' ', '\n']) {
+        if used > indent.len() && used + word.trim_end().width() > width {
+            out.truncate(out.trim_end_matches(' ').len());
+            out += "\n";
+            out += indent;
+            used = indent.len();
+        }
+        out += word;
+        used = if word.ends_with('\n') { 0 } else { used + word.width() };
+    }
+    out
+}
+
+pub fn data(value: &impl Serialize, format: Format) -> Outcome {
+    print(&match format {
+        Format::Json => json(value)?,
+        Format::Yaml => yaml(value)?,
+    });
+    Ok(())
+}
+
+/// JSON allows some characters unescaped that a terminal would act on.
+fn json(value: &impl Serialize) -> Result<String, String> {
+    let text = serde_json::to_string_pretty(value).map_err(|error| error.to_string())?;
+    Ok(text
+        .chars()
+        .map(|c| if c != '\n' && is_active(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() })
+        .collect())
+}
+
+pub fn yaml(value: &impl Serialize) -> Result<String, String> {
+    let options = serde_saphyr::ser_options! { prefer_block_scalars: false };
+    let text = serde_saphyr::to_string_with_options(value, options).map_err(|error| error.to_string())?;
+    // JSON is YAML too, and can escape anything.
+    if text.chars().any(|c| c != '\n' && is_active(c)) { json(value).map(|text| text + "\n") } else { Ok(text) }
+}
+
+pub fn yaml_documents(values: &[serde_json::Value]) -> Result<String, String> {
+    Ok(values.iter().map(yaml).collect::<Result<Vec<_>, _>>()?.join("---\n"))
+}
+
+/// Asks a question. `None` if there is no terminal to answer it.
+pub fn confirm(question: &str) -> Option<bool> {
+    if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
+        return None;
+    }
+    let _ = write!(std::io::stderr(), "{question} [y/N] ");
+    let answer = std::io::stdin().lock().lines().next().and_then(Result::ok).unwrap_or_default();
+    Some(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}

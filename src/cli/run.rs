@@ -1,0 +1,106 @@
+//! `sad run`
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{info, level_filters::LevelFilter, warn};
+
+use super::{
+    Connection, Failure, Outcome, duration,
+    logging::{self, LogFormat},
+};
+use crate::{
+    api::HOME_NAMESPACE,
+    controller::{self, Shared, metrics::Metrics, ntp::Ntp, server},
+    text::quoted,
+};
+
+/// A call that takes longer is given up and made again.
+const DEADLINE: Duration = Duration::from_secs(5);
+
+/// Run the controller
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sad run --leader-elect --listen 127.0.0.1:8080")]
+pub struct Args {
+    /// Serve /healthz, /readyz and /metrics here, such as 127.0.0.1:8080 or :8080
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Grant only while holding a Lease, so that several replicas can run
+    #[arg(long)]
+    leader_elect: bool,
+    /// How long a standby waits for a silent leader
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
+    leader_elect_lease_duration: Duration,
+    /// Correct the clock by these NTP servers, each HOST or HOST:PORT
+    #[arg(long, value_name = "HOST,...", value_delimiter = ',')]
+    ntp_hosts: Vec<String>,
+    /// Ignore, and report, an NTP offset past this
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
+    max_clock_offset: Duration,
+    /// Grant even without the guard. Whoever may create a delegation may then take cluster-admin
+    #[arg(long)]
+    allow_unguarded: bool,
+    /// error, warn, info or debug. Grants and revocations are logged at every level
+    #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = logging::level)]
+    log_level: LevelFilter,
+    /// The form of log lines
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+    /// Append the log to this file, in place of standard error
+    #[arg(long, value_name = "FILE")]
+    log_file: Option<PathBuf>,
+    /// Use the pod's credentials even if there is a kubeconfig.
+    #[arg(long, hide = true, num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", action = clap::ArgAction::Set)]
+    in_cluster_config: bool,
+    /// Has no effect: calls are concurrent without threads.
+    #[arg(long, hide = true)]
+    worker_threads: Option<u32>,
+}
+
+pub async fn run(args: Args, connection: Connection) -> Outcome {
+    let lease = args.leader_elect_lease_duration;
+    if lease.subsec_nanos() != 0 || !(2..=3_600).contains(&lease.as_secs()) {
+        return Err(Failure::Usage(
+            "--leader-elect-lease-duration: use a whole number of seconds, from 2s to 1h".into(),
+        ));
+    }
+    let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
+    let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let api = Connection { in_cluster: args.in_cluster_config, ..connection }.open_with(DEADLINE).await?;
+    let _log = logging::start(args.log_level, args.log_format, args.log_file.as_deref())?;
+    info!(version = env!("CARGO_PKG_VERSION"), server = api.server(), "starting");
+    if args.allow_unguarded {
+        warn!("--allow-unguarded is set: whoever may create a delegation may take cluster-admin");
+    }
+    let (home, metrics) = (HOME_NAMESPACE.into(), Arc::new(Metrics::new()));
+    let shared = Shared { api, home, clock: Arc::default(), metrics, allow_unguarded: args.allow_unguarded };
+    if let Some(address) = &args.listen {
+        let listener = bind("--listen", address).await?;
+        tokio::spawn(server::serve(listener, shared.metrics.clone()));
+    }
+    if !args.ntp_hosts.is_empty() {
+        let ntp = Ntp { hosts: args.ntp_hosts, max_offset: args.max_clock_offset.as_secs_f64() };
+        let answered = ntp.measure(&shared).await;
+        tokio::spawn(ntp.keep_measuring(shared.clone(), answered));
+    }
+    let stop = async {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        info!("stopping");
+    };
+    Ok(controller::run(shared, args.leader_elect.then_some(lease), stop).await?)
+}
+
+/// `:PORT` is every address, of IPv6 too where there is any.
+async fn bind(flag: &str, address: &str) -> Outcome<tokio::net::TcpListener> {
+    use tokio::net::TcpListener;
+    let bound = match address.starts_with(':') {
+        false => TcpListener::bind(address).await,
+        true => match TcpListener::bind(format!("[::]{address}")).await {
+            Err(_) => TcpListener::bind(format!("0.0.0.0{address}")).await,
+            bound => bound,
+        },
+    };
+    let listener = bound.map_err(|error| format!("{flag}: cannot listen on {}: {error}", quoted(address)))?;
+    info!(address = listener.local_addr().map(|at| at.to_string()).ok(), "listening for {flag}");
+    Ok(listener)
+}

@@ -1,0 +1,82 @@
+//! `sad sweep`
+
+use futures::StreamExt;
+use jiff::Timestamp;
+
+use super::{Connection, Outcome, output};
+use crate::{
+    cluster::{Api, ApiError, bindings},
+    controller::sweeper::CONCURRENCY,
+    engine::binding::{Binding, BindingKey},
+    text::{count, plain, some},
+};
+
+/// Remove lent bindings that are past their expiry. Needs no controller and no CRD
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sad sweep --dry-run")]
+pub struct Args {
+    /// Say what would be removed, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub async fn run(args: &Args, connection: &Connection) -> Outcome {
+    let api = connection.open().await?;
+    let lent = bindings::lent(&api).await?;
+    let (total, now) = (lent.len(), Timestamp::now());
+    let (expired, rest): (Vec<_>, Vec<_>) =
+        lent.into_iter().partition(|(_, it)| it.lingering || it.grant.expires().is_some_and(|end| end <= now));
+    let removed = match args.dry_run {
+        true => Ok(expired
+            .iter()
+            .map(|(key, binding)| output::print(&format!("would remove {}", describe(key, binding))))
+            .count()),
+        false => remove_all(&api, &expired, true).await,
+    };
+    for (key, binding) in rest.iter().filter(|(_, binding)| binding.grant.expires().is_none()) {
+        output::print(&format!("no expiry on {}", describe(key, binding)));
+    }
+    output::note(&format!("{} of {} had expired.", removed?, count(total, "lent binding")));
+    Ok(())
+}
+
+/// Removes each, whatever becomes of the others, and returns how many it removed. With `unchanged`, leaves one that
+/// has been written since it was read: a controller has carried it into the next window.
+pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], unchanged: bool) -> Outcome<usize> {
+    let remove = async |(key, binding): &(BindingKey, Binding)| -> Result<usize, ApiError> {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            match bindings::remove(api, key, binding, unchanged).await {
+                Ok(false) => return Ok(0),
+                Ok(true) => break,
+                Err(error) if error.is_conflict() => return Ok(0),
+                Err(error) if attempts == 4 || matches!(error.code(), Some(401 | 403)) => return Err(error),
+                Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100 << attempts)).await,
+            }
+        }
+        output::print(&format!("removed {}", describe(key, binding)));
+        Ok(1)
+    };
+    let results: Vec<_> = futures::stream::iter(doomed).map(remove).buffer_unordered(CONCURRENCY).collect().await;
+    let errors: Vec<&ApiError> = results.iter().filter_map(|result| result.as_ref().err()).collect();
+    match errors.first() {
+        Some(error) => {
+            Err(format!("{} could not be removed, and still gives access: {error}", count(errors.len(), "binding"))
+                .into())
+        }
+        None => Ok(results.iter().flatten().sum()),
+    }
+}
+
+fn describe(key: &BindingKey, binding: &Binding) -> String {
+    let grant = &binding.grant;
+    let owner = grant
+        .mark
+        .as_ref()
+        .map(|mark| &*mark.owner)
+        .filter(|owner| !owner.is_empty())
+        .unwrap_or("an unknown delegation");
+    let until = grant.expires().map(|end| format!(" until {end:.0}")).unwrap_or_default();
+    plain(&format!("{key}: {} for {}, lent by {owner}{until}", grant.role, some(grant.subjects.iter(), 20)))
+}

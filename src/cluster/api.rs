@@ -1,0 +1,278 @@
+//! Calls to the API server. Each has a deadline, and none is retried here: the caller knows how urgent it is.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use http::{Method, Request, Response, header};
+use http_body_util::BodyExt;
+use kube::client::Body;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::resource::escape;
+use crate::text::{clip, plain};
+
+const JSON: &str = "application/json";
+/// Long enough for a page of a list from a busy server.
+const LIST_DEADLINE: Duration = Duration::from_secs(30);
+const PAGE: usize = 500;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ApiError {
+    #[error("{message}")]
+    Refused { code: u16, message: String },
+    #[error("cannot reach the API server at {server}: {cause}")]
+    Unreachable { server: String, cause: String },
+    #[error("cannot understand the API server's reply: {0}")]
+    Garbled(String),
+}
+
+impl ApiError {
+    pub fn code(&self) -> Option<u16> {
+        match self {
+            Self::Refused { code, .. } => Some(*code),
+            _ => None,
+        }
+    }
+
+    pub fn is_not_found(&self) -> bool {
+        self.code() == Some(404)
+    }
+
+    pub fn is_conflict(&self) -> bool {
+        self.code() == Some(409)
+    }
+
+    /// Reads a Kubernetes Status, or whatever a proxy sent in its place.
+    pub fn refusal(code: u16, body: &[u8]) -> Self {
+        let status: Value = serde_json::from_slice(body).unwrap_or_default();
+        let text = String::from_utf8_lossy(body);
+        let message =
+            status["message"].as_str().map_or_else(|| format!("HTTP {code} {}", clip(text.trim(), 200)), str::to_owned);
+        Self::Refused { code, message: plain(&clip(&message, 2_000)) }
+    }
+}
+
+/// Turns "not found" into `None`.
+pub fn found<T>(result: Result<T, ApiError>) -> Result<Option<T>, ApiError> {
+    match result {
+        Err(error) if error.is_not_found() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// A connection to one API server. Clones share it.
+#[derive(Clone)]
+pub struct Api(Arc<Inner>);
+
+struct Inner {
+    config: kube::Config,
+    client: Mutex<kube::Client>,
+    deadline: Duration,
+}
+
+#[derive(Deserialize)]
+struct Page<T> {
+    metadata: PageMeta,
+    items: Option<Vec<T>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct PageMeta {
+    resource_version: String,
+    r#continue: String,
+}
+
+/// What to list or watch.
+#[derive(Clone, Debug, Default)]
+pub struct Query {
+    pub path: String,
+    /// Such as `&labelSelector=a`.
+    pub filter: String,
+    pub metadata_only: bool,
+}
+
+impl Query {
+    pub fn new(path: String) -> Self {
+        Self { path, ..Self::default() }
+    }
+
+    pub fn labelled(self, selector: &str) -> Self {
+        Self { filter: format!("{}&labelSelector={}", self.filter, escape(selector)), ..self }
+    }
+
+    pub fn named(self, name: &str) -> Self {
+        Self { filter: format!("{}&fieldSelector={}", self.filter, escape(&format!("metadata.name={name}"))), ..self }
+    }
+
+    pub fn metadata_only(self, metadata_only: bool) -> Self {
+        Self { metadata_only, ..self }
+    }
+
+    /// There is no fallback to whole objects, so a Secret's data is never sent.
+    fn accept(&self, list: bool) -> &'static str {
+        match (self.metadata_only, list) {
+            (false, _) => JSON,
+            (true, true) => "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1",
+            (true, false) => "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1",
+        }
+    }
+}
+
+impl Api {
+    /// `deadline` bounds each call but lists and watches.
+    pub fn new(mut config: kube::Config, deadline: Duration) -> Result<Self, kube::Error> {
+        config.default_retry = false;
+        config.connect_timeout = Some(deadline);
+        // The part before the slash becomes our field manager's name.
+        config
+            .headers
+            .push((header::USER_AGENT, header::HeaderValue::from_static(concat!("sad/", env!("CARGO_PKG_VERSION")))));
+        let client = Mutex::new(kube::Client::try_from(config.clone())?);
+        Ok(Self(Arc::new(Inner { config, client, deadline })))
+    }
+
+    pub fn server(&self) -> String {
+        self.0.config.cluster_url.to_string().trim_end_matches('/').to_owned()
+    }
+
+    pub fn default_namespace(&self) -> &str {
+        &self.0.config.default_namespace
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, ApiError> {
+        found(self.call(Method::GET, path, JSON, Vec::new()).await)
+    }
+
+    pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
+        self.call(Method::POST, path, JSON, encode(body)?).await
+    }
+
+    pub async fn replace<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
+        self.call(Method::PUT, path, JSON, encode(body)?).await
+    }
+
+    /// A JSON merge patch. A `metadata.resourceVersion` or `metadata.uid` in it is a precondition.
+    pub async fn merge<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
+        self.call(Method::PATCH, path, "application/merge-patch+json", encode(body)?).await
+    }
+
+    /// A server-side apply that takes over any field in conflict.
+    pub async fn apply<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
+        self.call(
+            Method::PATCH,
+            &format!("{path}?fieldManager=sad&force=true"),
+            "application/apply-patch+yaml",
+            encode(body)?,
+        )
+        .await
+    }
+
+    /// The reply is the object if it lingers, or a Status. `None` if it did not exist.
+    pub async fn delete(&self, path: &str, preconditions: Value) -> Result<Option<Value>, ApiError> {
+        let options = serde_json::json!({"preconditions": preconditions, "propagationPolicy": "Background"});
+        found(self.call(Method::DELETE, path, JSON, encode(&options)?).await)
+    }
+
+    /// Every item, each converted as its page arrives, and the version to watch from.
+    pub async fn list_with<W: DeserializeOwned, T>(
+        &self,
+        query: &Query,
+        convert: impl Fn(W) -> T,
+    ) -> Result<(Vec<T>, String), ApiError> {
+        let (mut items, mut token) = (Vec::new(), String::new());
+        loop {
+            let path = format!("{}?limit={PAGE}&continue={}{}", query.path, escape(&token), query.filter);
+            let request = Request::get(path).header(header::ACCEPT, query.accept(true));
+            let page: Page<W> = self.exchange(request, Vec::new(), LIST_DEADLINE.min(self.0.deadline * 4)).await?;
+            items.extend(page.items.into_iter().flatten().map(&convert));
+            if page.metadata.r#continue.is_empty() {
+                return Ok((items, page.metadata.resource_version));
+            }
+            token = page.metadata.r#continue;
+        }
+    }
+
+    pub async fn list<W: DeserializeOwned>(&self, query: &Query) -> Result<Vec<W>, ApiError> {
+        Ok(self.list_with(query, |item| item).await?.0)
+    }
+
+    /// Opens a watch that the server ends after `seconds`.
+    pub(super) async fn watch(&self, query: &Query, version: &str, seconds: u64) -> Result<Body, ApiError> {
+        let Query { path, filter, .. } = query;
+        let path = format!(
+            "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={}{filter}",
+            escape(version)
+        );
+        let request = Request::get(path).header(header::ACCEPT, query.accept(false));
+        self.within(self.0.deadline, async { Ok(self.send(request, Vec::new()).await?.into_body()) }).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        content: &str,
+        body: Vec<u8>,
+    ) -> Result<T, ApiError> {
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header(header::CONTENT_TYPE, content)
+            .header(header::ACCEPT, JSON);
+        self.exchange(request, body, self.0.deadline).await
+    }
+
+    async fn exchange<T: DeserializeOwned>(
+        &self,
+        request: http::request::Builder,
+        body: Vec<u8>,
+        deadline: Duration,
+    ) -> Result<T, ApiError> {
+        let bytes = self.within(deadline, async { self.read(self.send(request, body).await?).await }).await?;
+        serde_json::from_slice(&bytes).map_err(|error| ApiError::Garbled(plain(&error.to_string())))
+    }
+
+    async fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Result<Response<Body>, ApiError> {
+        let request = request.body(Body::from(body)).map_err(|error| self.unreachable(&error))?;
+        let client = self.0.client.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let response = client.send(request).await.map_err(|error| self.unreachable(&error))?;
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            status => Err(ApiError::refusal(status.as_u16(), &self.read(response).await?)),
+        }
+    }
+
+    async fn read(&self, response: Response<Body>) -> Result<hyper::body::Bytes, ApiError> {
+        Ok(response.into_body().collect().await.map_err(|error| self.unreachable(&error))?.to_bytes())
+    }
+
+    pub(super) async fn within<T>(
+        &self,
+        deadline: Duration,
+        call: impl Future<Output = Result<T, ApiError>>,
+    ) -> Result<T, ApiError> {
+        tokio::time::timeout(deadline, call).await.unwrap_or_else(|_| {
+            // When one connection has gone dead the idle ones probably have too, and each would cost a deadline.
+            if let Ok(fresh) = kube::Client::try_from(self.0.config.clone()) {
+                *self.0.client.lock().unwrap_or_else(PoisonError::into_inner) = fresh;
+            }
+            Err(ApiError::Unreachable {
+                server: self.server(),
+                cause: format!("no answer in {} seconds", deadline.as_secs()),
+            })
+        })
+    }
+
+    pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> ApiError {
+        let root = std::iter::successors(Some(error), |error| error.source()).take(16).last().unwrap_or(error);
+        ApiError::Unreachable { server: self.server(), cause: plain(&root.to_string()) }
+    }
+}
+
+fn encode(body: &impl Serialize) -> Result<Vec<u8>, ApiError> {
+    serde_json::to_vec(body).map_err(|error| ApiError::Garbled(error.to_string()))
+}

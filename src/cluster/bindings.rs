@@ -1,0 +1,143 @@
+//! RoleBindings and ClusterRoleBindings: reading them, and the writes that we make to them.
+
+use std::collections::BTreeSet;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{
+    Api, ApiError, Query, found,
+    resource::{CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS, Resource},
+    watch::Wire,
+    wire::{Meta, or_default},
+};
+use crate::{
+    api::{DUE_AT, EXPIRES_AT, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID},
+    engine::{
+        binding::{Binding, BindingKey, Grant, Mark, RoleRef},
+        subject::{Subject, SubjectKind},
+    },
+};
+
+const RBAC: &str = "rbac.authorization.k8s.io";
+pub const KINDS: [Resource; 2] = [ROLE_BINDINGS, CLUSTER_ROLE_BINDINGS];
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct WireBinding {
+    metadata: Meta,
+    role_ref: Reference,
+    #[serde(default, deserialize_with = "or_default")]
+    subjects: Vec<Reference>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Reference {
+    kind: String,
+    name: String,
+    namespace: String,
+}
+
+impl Wire for WireBinding {
+    type Kept = (BindingKey, Binding);
+
+    fn meta(&self) -> &Meta {
+        &self.metadata
+    }
+
+    fn keep(self) -> Self::Kept {
+        let meta = &self.metadata;
+        let subjects = self.subjects.iter().map(|subject| match (&*subject.kind, &*subject.namespace) {
+            ("ServiceAccount", "") => Subject::account(&meta.namespace, &subject.name),
+            ("ServiceAccount", namespace) => Subject::account(namespace, &subject.name),
+            ("Group", _) => Subject::group(&subject.name),
+            _ => Subject::user(&subject.name),
+        });
+        let mark = meta.labels.get(MANAGED_BY).is_some_and(|manager| manager == MANAGER).then(|| Mark {
+            owner_uid: meta.labels.get(OWNER_UID).map_or("", String::as_str).into(),
+            owner: meta.annotations.owner.as_str().into(),
+            due: meta.annotations.due_at,
+            expires: meta.annotations.expires_at,
+        });
+        let role = RoleRef { cluster: self.role_ref.kind == "ClusterRole", name: self.role_ref.name.into() };
+        let grant = Grant { role, subjects: subjects.collect::<BTreeSet<_>>().into_iter().collect(), mark };
+        let binding =
+            Binding { uid: meta.uid.as_str().into(), version: meta.version(), grant, lingering: meta.is_deleting() };
+        (BindingKey::new(&meta.namespace, &meta.name), binding)
+    }
+}
+
+fn resource(key: &BindingKey) -> Resource {
+    if key.namespace.is_empty() { CLUSTER_ROLE_BINDINGS } else { ROLE_BINDINGS }
+}
+
+fn path(key: &BindingKey) -> String {
+    resource(key).one(&key.namespace, &key.name)
+}
+
+pub fn manifest(key: &BindingKey, grant: &Grant) -> Value {
+    let subjects = grant.subjects.iter().map(|Subject { kind, namespace, name }| match kind {
+        SubjectKind::ServiceAccount => json!({"kind": "ServiceAccount", "namespace": namespace, "name": name}),
+        _ => json!({"apiGroup": RBAC, "kind": format!("{kind:?}"), "name": name}),
+    });
+    let mut metadata = json!({"name": key.name});
+    if let Some(mark) = &grant.mark {
+        metadata["labels"] = json!({MANAGED_BY: MANAGER, OWNER_UID: mark.owner_uid});
+        metadata["annotations"] = json!({OWNER: mark.owner});
+        for (name, at) in [(DUE_AT, mark.due), (EXPIRES_AT, mark.expires)] {
+            if let Some(at) = at {
+                metadata["annotations"][name] = json!(at);
+            }
+        }
+    }
+    json!({
+        "apiVersion": resource(key).api_version, "kind": key.kind(), "metadata": metadata,
+        "roleRef": {"apiGroup": RBAC, "kind": grant.role.kind(), "name": grant.role.name},
+        "subjects": subjects.collect::<Vec<_>>(),
+    })
+}
+
+pub async fn fetch(api: &Api, key: &BindingKey) -> Result<Option<Binding>, ApiError> {
+    Ok(api.get::<WireBinding>(&path(key)).await?.map(|wire| wire.keep().1))
+}
+
+pub async fn create(api: &Api, key: &BindingKey, grant: &Grant) -> Result<Binding, ApiError> {
+    Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &manifest(key, grant)).await?.keep().1)
+}
+
+/// Fails with a conflict unless the binding is still `held`.
+pub async fn replace(api: &Api, key: &BindingKey, held: &Binding, grant: &Grant) -> Result<Binding, ApiError> {
+    let mut body = manifest(key, grant);
+    body["metadata"]["uid"] = json!(held.uid);
+    body["metadata"]["resourceVersion"] = json!(held.version.to_string());
+    Ok(api.replace::<WireBinding>(&path(key), &body).await?.keep().1)
+}
+
+/// Deletes a binding, and takes off any finalizer that would keep it granting access. With `unchanged`, fails with a
+/// conflict if it has been written since it was read. Returns false if it was gone already.
+pub async fn remove(api: &Api, key: &BindingKey, held: &Binding, unchanged: bool) -> Result<bool, ApiError> {
+    if !held.lingering {
+        let preconditions = json!({"uid": held.uid, "resourceVersion": unchanged.then(|| held.version.to_string())});
+        match api.delete(&path(key), preconditions).await? {
+            Some(reply) if reply["metadata"]["finalizers"].is_array() => {}
+            reply => return Ok(reply.is_some()),
+        }
+    }
+    found(api.merge::<Value>(&path(key), &json!({"metadata": {"uid": held.uid, "finalizers": null}})).await)?;
+    Ok(true)
+}
+
+/// The lent bindings of one kind.
+pub fn lent_query(kind: Resource) -> Query {
+    Query::new(kind.all("")).labelled(OURS)
+}
+
+/// Every lent binding.
+pub async fn lent(api: &Api) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
+    let mut all = Vec::new();
+    for kind in KINDS {
+        all.extend(api.list_with(&lent_query(kind), WireBinding::keep).await?.0);
+    }
+    Ok(all)
+}

@@ -1,0 +1,50 @@
+//! Kubernetes Events about a delegation.
+
+use jiff::Timestamp;
+use serde::de::IgnoredAny;
+use serde_json::json;
+
+use super::{
+    Api, ApiError,
+    resource::{DELEGATIONS, EVENTS},
+};
+use crate::{
+    digest,
+    engine::{plan::Uid, time::whole_second},
+    text::{clip, plain},
+};
+
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub uid: Uid,
+    /// The delegation, as `NAMESPACE/NAME`.
+    pub owner: std::sync::Arc<str>,
+    pub warning: bool,
+    pub reason: &'static str,
+    pub message: String,
+    pub at: Timestamp,
+}
+
+/// Its name is taken from its content, so sending it twice records it once.
+pub async fn record(api: &Api, event: &Event) -> Result<(), ApiError> {
+    let Some((namespace, name)) = event.owner.split_once('/') else { return Ok(()) };
+    let suffix = digest::of(&[&event.uid, event.reason, &event.message, &event.at.to_string()], 8);
+    let at = whole_second(event.at);
+    let body = json!({
+        "apiVersion": "v1", "kind": "Event",
+        // kubectl sorts events of the same second by name.
+        "metadata": {"name": format!("{}.{:x}{suffix}", name.chars().take(200).collect::<String>().trim_end_matches(['.', '-']), event.at.as_millisecond())},
+        "involvedObject": {"apiVersion": DELEGATIONS.api_version, "kind": DELEGATIONS.kind, "namespace": namespace, "name": name, "uid": event.uid},
+        "type": if event.warning { "Warning" } else { "Normal" },
+        "reason": event.reason, "message": clip(&plain(&event.message), 1_000),
+        "source": {"component": "sad"}, "reportingComponent": "sad",
+        "firstTimestamp": at, "lastTimestamp": at, "count": 1,
+    });
+    match api.create::<IgnoredAny>(&EVENTS.all(namespace), &body).await {
+        // Recorded already, or its namespace is going or gone.
+        Err(error) if error.is_conflict() || error.is_not_found() || error.to_string().contains("being terminated") => {
+            Ok(())
+        }
+        other => other.map(drop),
+    }
+}

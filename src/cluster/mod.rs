@@ -1,0 +1,12 @@
+//! Talking to the API server: calls with deadlines, watches, and the wire form of what they carry.
+
+mod api;
+pub mod bindings;
+pub mod delegations;
+pub mod events;
+pub mod resource;
+pub mod seal;
+pub mod watch;
+pub mod wire;
+
+pub use api::{Api, ApiError, Query, found};

@@ -1,0 +1,174 @@
+//! A list, then a watch, for ever.
+//!
+//! kube's own watcher hides when it is reconnecting, and gives a list no deadline. A decision to grant needs to know
+//! whether its view is current, so this one says when it is not, and since when.
+
+use std::time::{Duration, Instant};
+
+use http_body_util::BodyExt;
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
+
+use super::{Api, ApiError, Query, wire::Meta};
+
+/// The server ends each watch after this long. One that lasts [`GRACE`] longer has gone silent.
+const LIFETIME: Duration = Duration::from_secs(10);
+const GRACE: Duration = Duration::from_secs(3);
+/// A resumed watch counts as current once its backlog has paused for this long, or after ten times as long.
+pub const SETTLE: Duration = Duration::from_millis(250);
+
+/// An object as the API server sends it.
+pub trait Wire: DeserializeOwned + Send {
+    /// As much of it as is kept.
+    type Kept: Send + 'static;
+
+    fn meta(&self) -> &Meta;
+    fn keep(self) -> Self::Kept;
+}
+
+pub enum Update<T> {
+    /// Everything that there is, and the version of that list.
+    Listed(Vec<T>, u64),
+    Added(T),
+    Modified(T),
+    Deleted(T),
+    Health(Health),
+}
+
+#[derive(Debug)]
+pub enum Health {
+    /// Changes now arrive as they happen.
+    Current,
+    /// Changes made after `since` may not have arrived.
+    Broken { since: Instant, error: ApiError },
+}
+
+#[derive(Deserialize)]
+struct Line<'a> {
+    r#type: &'a str,
+    #[serde(borrow)]
+    object: &'a RawValue,
+}
+
+struct Watch<F> {
+    api: Api,
+    query: Query,
+    deliver: F,
+    /// Empty when a list is needed.
+    version: String,
+    current: bool,
+    /// When the server was last known to be telling us everything.
+    heard: Instant,
+}
+
+/// Runs until it is dropped.
+pub async fn watch<W: Wire>(api: Api, query: Query, deliver: impl FnMut(Update<W::Kept>) + Send) {
+    let mut watch = Watch { api, query, deliver, version: String::new(), current: false, heard: Instant::now() };
+    let mut pause = Duration::ZERO;
+    loop {
+        let started = Instant::now();
+        let result = if watch.version.is_empty() { watch.list::<W>().await } else { watch.follow::<W>().await };
+        if let Err(error) = result {
+            // 410: the server no longer has our version. 404: the kind was deleted, and may come back afresh.
+            if matches!(error.code(), Some(410 | 404))
+                || matches!(error, ApiError::Garbled(_))
+                || error.to_string().contains("Too large resource version")
+            {
+                watch.version.clear();
+            }
+            watch.current = false;
+            (watch.deliver)(Update::Health(Health::Broken { since: watch.heard, error }));
+            pause = if started.elapsed() > LIFETIME / 2 { Duration::ZERO } else { pause };
+            pause = (pause * 2).clamp(Duration::from_millis(50), Duration::from_secs(1));
+            tokio::time::sleep(pause).await;
+        }
+    }
+}
+
+impl<F> Watch<F> {
+    async fn list<W: Wire>(&mut self) -> Result<(), ApiError>
+    where
+        F: FnMut(Update<W::Kept>),
+    {
+        let started = Instant::now();
+        let listed = self.api.list_with(&self.query, W::keep).await;
+        if listed.as_ref().is_err_and(ApiError::is_not_found) {
+            // A kind that does not exist has no objects.
+            (self.deliver)(Update::Listed(Vec::new(), u64::MAX));
+        }
+        let (items, version) = listed?;
+        (self.deliver)(Update::Listed(items, version.parse().unwrap_or_default()));
+        (self.deliver)(Update::Health(Health::Current));
+        (self.version, self.current, self.heard) = (version, true, started);
+        Ok(())
+    }
+
+    async fn follow<W: Wire>(&mut self) -> Result<(), ApiError>
+    where
+        F: FnMut(Update<W::Kept>),
+    {
+        let (api, opened) = (self.api.clone(), Instant::now());
+        let mut body = api.watch(&self.query, &self.version, LIFETIME.as_secs()).await?;
+        let mut buffer = Vec::new();
+        let read = async {
+            loop {
+                let settling =
+                    async { tokio::time::sleep(SETTLE.min((SETTLE * 10).saturating_sub(opened.elapsed()))).await };
+                let frame = tokio::select! {
+                    biased;
+                    () = settling, if !self.current => {
+                        self.current = true;
+                        (self.deliver)(Update::Health(Health::Current));
+                        continue;
+                    }
+                    frame = body.frame() => frame,
+                };
+                let Some(frame) = frame else { return Ok(()) };
+                let Ok(data) = frame.map_err(|error| api.unreachable(&error))?.into_data() else { continue };
+                for piece in data.split_inclusive(|byte| *byte == b'\n') {
+                    buffer.extend_from_slice(piece);
+                    if piece.ends_with(b"\n") {
+                        self.take::<W>(&buffer)?;
+                        buffer.clear();
+                    }
+                }
+                if self.current && opened.elapsed() < LIFETIME + GRACE {
+                    self.heard = Instant::now();
+                }
+            }
+        };
+        api.within(LIFETIME + GRACE, read).await?;
+        // A watch that ends early was ended by a server that is stopping. One that ends late was not being read.
+        if !(LIFETIME / 2..LIFETIME + GRACE).contains(&opened.elapsed()) {
+            return Err(ApiError::Unreachable { server: api.server(), cause: "the watch was cut off".into() });
+        }
+        self.heard = Instant::now();
+        Ok(())
+    }
+
+    fn take<W: Wire>(&mut self, line: &[u8]) -> Result<(), ApiError>
+    where
+        F: FnMut(Update<W::Kept>),
+    {
+        let garbled = |error: serde_json::Error| ApiError::Garbled(error.to_string());
+        let Line { r#type, object } = serde_json::from_slice(line).map_err(garbled)?;
+        if r#type == "ERROR" {
+            let status: serde_json::Value = serde_json::from_str(object.get()).map_err(garbled)?;
+            let code = status["code"].as_u64().and_then(|code| code.try_into().ok()).unwrap_or(500);
+            return Err(ApiError::refusal(code, object.get().as_bytes()));
+        }
+        if r#type == "BOOKMARK" {
+            let bookmark: super::wire::Bare = serde_json::from_str(object.get()).map_err(garbled)?;
+            self.version = bookmark.metadata.resource_version;
+            return Ok(());
+        }
+        let object: W = serde_json::from_str(object.get()).map_err(garbled)?;
+        self.version.clone_from(&object.meta().resource_version);
+        (self.deliver)(match r#type {
+            "ADDED" => Update::Added(object.keep()),
+            "DELETED" => Update::Deleted(object.keep()),
+            _ => Update::Modified(object.keep()),
+        });
+        Ok(())
+    }
+}

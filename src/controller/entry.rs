@@ -1,0 +1,177 @@
+//! One delegation, as the reactor holds it.
+//!
+//! What is in memory is the truth, and the stored status trails it. A stored status replaces it only when its seal
+//! shows that another controller wrote it, and later than we last did.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::LazyLock,
+    time::Instant,
+};
+
+use jiff::{SignedDuration, Timestamp};
+
+use crate::{
+    api::{DelegationStatus, ObjectKind},
+    cluster::{
+        delegations::{self, Checkpoint},
+        seal::Sealer,
+        wire::{Meta, Stored},
+    },
+    engine::{
+        decide::{Gap, Verdict},
+        plan::Delegation,
+        snapshot::Interest,
+        trust::{Revision, Trust},
+    },
+};
+
+pub struct Entry {
+    pub delegation: Delegation,
+    pub memory: Checkpoint,
+    /// The last report, less checkpoint and seal.
+    pub status: DelegationStatus,
+    /// The last verdict, less its bindings and interests. `None` while it cannot be decided.
+    pub verdict: Option<Verdict>,
+    pub interests: Vec<Interest>,
+    pub kinds: Vec<ObjectKind>,
+    pub gap: Option<Gap>,
+    /// It has not been level with the cluster in this term.
+    pub first_look: bool,
+    /// When its spec, or its `accept` annotation, was last seen to change.
+    pub seen: Instant,
+    /// How far the clock has stepped back since its window opened. The window lasts no longer for that.
+    pub skew: SignedDuration,
+    pub stored: StoredState,
+}
+
+/// The object as the API server has it, and our writes to it.
+#[derive(Default)]
+pub struct StoredState {
+    pub version: u64,
+    pub token: String,
+    pub finalizers: Vec<String>,
+    spec: u64,
+    /// Of the status with its checkpoint. Zero if the seal is not ours.
+    pub digest: u64,
+    pub serial: u64,
+    /// The seals of our writes that may yet turn up.
+    pub sent: Vec<String>,
+    pub flying: bool,
+    pub failures: u32,
+    /// Something more than the record of watched objects may be unwritten.
+    pub urgent: bool,
+    /// Paces the writes that only update the record of watched objects.
+    pub allowance: Option<Instant>,
+}
+
+/// How an update arrived.
+pub struct Arrival<'a> {
+    pub now: Timestamp,
+    /// It was delivered as it happened.
+    pub live: bool,
+    pub sealer: &'a Sealer,
+    /// Whether to believe a status whose seal is not ours.
+    pub credulous: bool,
+}
+
+fn hash(text: &str) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(text)
+}
+
+/// Tells one status from another. Its seal must be empty.
+pub fn digest(status: &DelegationStatus) -> u64 {
+    hash(&serde_json::to_string(status).unwrap_or_default())
+}
+
+impl Entry {
+    pub fn new(stored: &Stored, arrival: &Arrival) -> Self {
+        let mut entry = Self {
+            delegation: delegations::read(stored, arrival.now),
+            memory: Checkpoint::default(),
+            status: DelegationStatus::default(),
+            verdict: None,
+            interests: Vec::new(),
+            kinds: Vec::new(),
+            gap: Some(Gap::default()),
+            first_look: true,
+            seen: Instant::now(),
+            skew: SignedDuration::ZERO,
+            stored: StoredState { spec: hash(stored.spec_text()), ..StoredState::default() },
+        };
+        if arrival.live {
+            (entry.delegation.born, entry.delegation.written) = (arrival.now, arrival.now);
+        }
+        entry.note_metadata(&stored.metadata);
+        entry.note_status(stored, arrival, true);
+        entry
+    }
+
+    /// Returns whether it must be decided again.
+    pub fn update(&mut self, stored: &Stored, arrival: &Arrival) -> bool {
+        let (meta, spec) = (&stored.metadata, hash(stored.spec_text()));
+        let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
+        if edited {
+            self.stored.spec = spec;
+            self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
+            if arrival.live {
+                self.delegation.written = arrival.now;
+            }
+        }
+        let changed =
+            edited || meta.annotations.accept != self.stored.token || meta.is_deleting() != self.delegation.deleting;
+        if changed {
+            self.seen = Instant::now();
+        }
+        self.note_metadata(meta);
+        self.note_status(stored, arrival, false) || changed
+    }
+
+    fn note_metadata(&mut self, meta: &Meta) {
+        self.delegation.deleting = meta.is_deleting();
+        self.stored.version = meta.version();
+        self.stored.token.clone_from(&meta.annotations.accept);
+        self.stored.finalizers.clone_from(&meta.finalizers);
+    }
+
+    /// Returns whether the stored state replaced ours.
+    fn note_status(&mut self, stored: &Stored, arrival: &Arrival, first: bool) -> bool {
+        let decoded = stored.status::<DelegationStatus>().ok();
+        let blank = decoded.as_ref().is_some_and(|status| status.checkpoint.is_empty());
+        let mut status = decoded.unwrap_or_default();
+        let seal = std::mem::take(&mut status.seal);
+        let serial = arrival.sealer.open(&self.delegation.uid, &status.checkpoint, &seal);
+        self.stored.digest = serial.map_or(0, |_| digest(&status));
+        let foreign = serial.is_some_and(|serial| serial > self.stored.serial) && !self.stored.sent.contains(&seal);
+        if let Some(serial) = serial.filter(|serial| *serial > self.stored.serial) {
+            self.stored.serial = serial;
+            self.stored.sent.clear();
+        }
+        if !first && !foreign {
+            return false;
+        }
+        let checkpoint = std::mem::take(&mut status.checkpoint);
+        match serde_json::from_str(&checkpoint).ok().filter(|_| serial.is_some() || arrival.credulous) {
+            Some(memory) => self.memory = memory,
+            None if blank => {}
+            None => {
+                self.memory = Checkpoint {
+                    trust: Trust::broken(&revision(&self.delegation, &self.stored.token)),
+                    ..Checkpoint::default()
+                }
+            }
+        }
+        (self.status, self.gap) = (status, Some(Gap::default()));
+        true
+    }
+
+    /// Notes that events after `since` may go unseen.
+    pub fn fall_behind(&mut self, since: Timestamp) {
+        self.gap.get_or_insert(Gap { since: Some(since), ..Gap::default() });
+    }
+}
+
+pub fn revision<'a>(delegation: &'a Delegation, token: &'a str) -> Revision<'a> {
+    Revision { uid: &delegation.uid, generation: delegation.generation, fingerprint: &delegation.fingerprint, token }
+}

@@ -1,0 +1,203 @@
+//! Leader election: compare-and-swap on a Lease, timed by the monotonic clock alone.
+//!
+//! A leader's mandate runs for two thirds of the Lease's duration from when it *sent* its last good renewal. A standby
+//! waits the whole duration from when it *saw* that renewal. So the one stops before the other starts, whatever their
+//! wall clocks say.
+
+use std::{
+    sync::{Arc, Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tracing::{info, warn};
+
+use super::Shared;
+use crate::{
+    cluster::{
+        ApiError, Query,
+        resource::LEASES,
+        seal::random_hex,
+        watch::{Health, Update, watch},
+        wire::Stored,
+    },
+    install::NAME,
+};
+
+/// The right to write. Ask it immediately before each write: the process may have been frozen since the last time.
+#[derive(Clone, Debug)]
+pub struct Mandate(Arc<Mutex<Option<Instant>>>);
+
+impl Mandate {
+    pub fn unlimited() -> Self {
+        Self(Arc::default())
+    }
+
+    pub fn holds(&self) -> bool {
+        self.deadline().is_none_or(|deadline| Instant::now() < deadline)
+    }
+
+    pub fn end(&self) {
+        self.set(Instant::now());
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn set(&self, deadline: Instant) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(deadline);
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct LeaseSpec {
+    holder_identity: String,
+    lease_duration_seconds: u64,
+    lease_transitions: u32,
+    acquire_time: Option<String>,
+    renew_time: Option<String>,
+}
+
+pub struct Elector {
+    shared: Shared,
+    identity: String,
+    duration: Duration,
+    /// The Lease as last read or written. `None` if there is none.
+    lease: Option<(String, LeaseSpec)>,
+}
+
+impl Elector {
+    pub fn new(shared: &Shared, duration: Duration) -> Result<Self, ApiError> {
+        let host = std::env::var("HOSTNAME").unwrap_or_else(|_| NAME.into());
+        Ok(Self { shared: shared.clone(), identity: format!("{host}_{}", random_hex(6)?), duration, lease: None })
+    }
+
+    /// Waits until the Lease is free, and takes it.
+    pub async fn acquire(&mut self) -> Mandate {
+        info!(identity = self.identity, "waiting to become the leader");
+        let (sender, mut updates) = tokio::sync::mpsc::unbounded_channel();
+        let query = Query::new(LEASES.all(&self.shared.home)).named(NAME);
+        let mut watcher = tokio::task::JoinSet::new();
+        watcher.spawn(watch::<Stored>(self.shared.api.clone(), query, move |update| drop(sender.send(update))));
+        let (mut free_at, mut complained) = (None::<Instant>, false);
+        loop {
+            let free = async {
+                tokio::time::sleep_until(free_at?.into()).await;
+                Some(())
+            };
+            let seen = tokio::select! {
+                biased;
+                Some(update) = updates.recv() => match update {
+                    Update::Listed(mut leases, _) => leases.pop(),
+                    Update::Added(lease) | Update::Modified(lease) => Some(lease),
+                    // Its holder does not know that it is gone, so the wait that was running must run out.
+                    Update::Deleted(_) => { self.lease = None; continue }
+                    Update::Health(Health::Current) => { complained = false; continue }
+                    Update::Health(Health::Broken { error, .. }) => {
+                        if !std::mem::replace(&mut complained, true) {
+                            warn!("cannot watch the Lease: {error}");
+                        }
+                        continue;
+                    }
+                },
+                Some(()) = free => {
+                    let sent = Instant::now();
+                    match self.write(true).await {
+                        Ok(()) => {
+                            info!(identity = self.identity, "now the leader");
+                            return Mandate(Arc::new(Mutex::new(Some(sent + self.duration * 2 / 3))));
+                        }
+                        Err(error) if error.is_conflict() => {}
+                        Err(error) => self.complain(&error),
+                    }
+                    free_at = Some(Instant::now() + Duration::from_secs(1));
+                    continue;
+                }
+            };
+            let seen = seen.as_ref().map(read);
+            if free_at.is_none() || seen.as_ref().map(|it| &it.0) != self.lease.as_ref().map(|it| &it.0) {
+                let taken = seen
+                    .as_ref()
+                    .map(|it| &it.1)
+                    .filter(|spec| !["", &self.identity].contains(&&*spec.holder_identity));
+                let wait = Duration::from_secs(taken.map_or(0, |spec| spec.lease_duration_seconds.min(3_600)));
+                free_at = if seen.is_none() && free_at.is_some() { free_at } else { Some(Instant::now() + wait) };
+            }
+            self.lease = seen;
+        }
+    }
+
+    /// Renews the Lease, and returns once the mandate has run out or someone else has it.
+    pub async fn hold(&mut self, mandate: &Mandate) {
+        while let Some(deadline) = mandate.deadline().filter(|_| mandate.holds()) {
+            let renew = async {
+                tokio::time::sleep(self.duration / 6).await;
+                let sent = Instant::now();
+                tokio::time::timeout(self.duration / 6, self.renew()).await.ok().map(|result| (sent, result))
+            };
+            match tokio::time::timeout_at(deadline.into(), renew).await {
+                Ok(Some((sent, Ok(true)))) if mandate.holds() => mandate.set(sent + self.duration * 2 / 3),
+                Ok(Some((_, Ok(_)))) | Err(_) => return,
+                Ok(Some((_, Err(error)))) => self.complain(&error),
+                Ok(None) => self.complain(&"no answer"),
+            }
+        }
+    }
+
+    /// Returns false if the Lease is no longer ours.
+    async fn renew(&mut self) -> Result<bool, ApiError> {
+        match self.write(true).await {
+            // The reply to an earlier renewal may have been lost.
+            Err(error) if error.is_conflict() || error.is_not_found() => {
+                Ok(self.reread().await? && self.write(true).await.map(|()| true)?)
+            }
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Lets a standby take over at once.
+    pub async fn release(&mut self) {
+        let release = async { if self.reread().await? { self.write(false).await } else { Ok(()) } };
+        if let Ok(Err(error)) = tokio::time::timeout(Duration::from_secs(2), release).await {
+            self.complain(&error);
+        }
+    }
+
+    /// Returns whether it is ours.
+    async fn reread(&mut self) -> Result<bool, ApiError> {
+        self.lease = self.shared.api.get::<Stored>(&LEASES.one(&self.shared.home, NAME)).await?.as_ref().map(read);
+        Ok(self.lease.as_ref().is_some_and(|(_, spec)| spec.holder_identity == self.identity))
+    }
+
+    async fn write(&mut self, held: bool) -> Result<(), ApiError> {
+        let Shared { api, home, clock, .. } = &self.shared;
+        let (version, mut spec) =
+            self.lease.clone().map_or((None, LeaseSpec::default()), |(version, spec)| (Some(version), spec));
+        let now = Some(format!("{:.6}", clock.now()));
+        if spec.holder_identity != self.identity {
+            spec.acquire_time.clone_from(&now);
+            spec.lease_transitions = spec.lease_transitions.saturating_add(version.is_some().into());
+        }
+        spec.holder_identity = if held { self.identity.clone() } else { String::new() };
+        (spec.renew_time, spec.lease_duration_seconds) = (now, self.duration.as_secs());
+        let body = json!({"apiVersion": LEASES.api_version, "kind": LEASES.kind, "metadata": {"name": NAME, "resourceVersion": version}, "spec": spec});
+        let stored = match version {
+            Some(_) => api.replace(&LEASES.one(home, NAME), &body).await?,
+            None => api.create(&LEASES.all(home), &body).await?,
+        };
+        self.lease = Some(read(&stored));
+        Ok(())
+    }
+
+    fn complain(&self, error: &dyn std::fmt::Display) {
+        self.shared.metrics.error("lease");
+        warn!("cannot write the Lease: {error}");
+    }
+}
+
+fn read(stored: &Stored) -> (String, LeaseSpec) {
+    (stored.metadata.resource_version.clone(), stored.spec().unwrap_or_default())
+}

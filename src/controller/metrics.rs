@@ -1,0 +1,131 @@
+//! Prometheus metrics. Every label's values are fixed here, so none can hold a user's text or grow without bound.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family, gauge::Gauge, histogram::Histogram},
+    registry::{Metric, Registry},
+};
+
+type Label = [(&'static str, &'static str); 1];
+
+/// What can fail. Each starts at zero, so that an alert sees its first increase.
+const ACTIONS: [&str; 8] = ["grant", "revoke", "status", "event", "watch", "lease", "ntp", "start"];
+const LATENESS: [f64; 13] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 600.0];
+
+pub struct Metrics {
+    registry: Registry,
+    ready: AtomicBool,
+    pub delegations: Family<Label, Gauge>,
+    pub open_windows: Gauge,
+    pub stalled: Gauge,
+    pub lent_bindings: Gauge,
+    pub overdue: Gauge,
+    pub grants: Counter,
+    pub revocations: Counter,
+    pub grant_lateness: Histogram,
+    pub revocation_lateness: Histogram,
+    errors: Family<Label, Counter>,
+    pub leader: Gauge,
+    pub guard_missing: Gauge,
+    pub broken_watches: Gauge,
+    pub clock_offset: Gauge<f64, AtomicU64>,
+    pub ntp_answers: Gauge,
+    pub ntp_ignored: Gauge,
+}
+
+fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut registry = Registry::with_prefix("sad");
+        let r = &mut registry;
+        let metrics = Self {
+            delegations: add(r, "delegations", "Delegations, by phase", Family::default()),
+            open_windows: add(r, "open_windows", "Delegations whose window is open", Gauge::default()),
+            stalled: add(r, "stalled_delegations", "Delegations that wait for a person to act", Gauge::default()),
+            lent_bindings: add(r, "lent_bindings", "Lent bindings that exist", Gauge::default()),
+            overdue: add(
+                r,
+                "overdue_bindings",
+                "Bindings that should be gone or narrower, and are not",
+                Gauge::default(),
+            ),
+            grants: add(r, "grants", "Times that a binding gave someone access", Counter::default()),
+            revocations: add(r, "revocations", "Times that someone lost a binding's access", Counter::default()),
+            grant_lateness: add(
+                r,
+                "grant_lateness_seconds",
+                "From when a grant was due until it was made",
+                Histogram::new(LATENESS),
+            ),
+            revocation_lateness: add(
+                r,
+                "revocation_lateness_seconds",
+                "From when a revocation was due until it was made",
+                Histogram::new(LATENESS),
+            ),
+            errors: add(r, "errors", "Failures, by what was being done", Family::default()),
+            leader: add(r, "leader", "1 on the replica that grants", Gauge::default()),
+            guard_missing: add(r, "guard_missing", "1 while the guard is missing or weakened", Gauge::default()),
+            broken_watches: add(r, "broken_watches", "Watches that are not current", Gauge::default()),
+            clock_offset: add(
+                r,
+                "clock_offset_seconds",
+                "The correction that NTP makes to the clock",
+                Gauge::default(),
+            ),
+            ntp_answers: add(r, "ntp_servers_used", "NTP servers whose last answer was used", Gauge::default()),
+            ntp_ignored: add(
+                r,
+                "ntp_servers_ignored",
+                "NTP servers whose last offset was past the limit",
+                Gauge::default(),
+            ),
+            ready: AtomicBool::new(false),
+            registry,
+        };
+        for action in ACTIONS {
+            metrics.errors.get_or_create(&[("action", action)]).inc_by(0);
+        }
+        metrics
+    }
+
+    pub fn error(&self, action: &'static str) {
+        self.errors.get_or_create(&[("action", action)]).inc();
+    }
+
+    /// Clears what only a leader knows.
+    pub fn step_down(&self) {
+        self.delegations.clear();
+        for gauge in [
+            &self.leader,
+            &self.open_windows,
+            &self.stalled,
+            &self.lent_bindings,
+            &self.overdue,
+            &self.guard_missing,
+            &self.broken_watches,
+        ] {
+            gauge.set(0);
+        }
+    }
+
+    pub fn set_ready(&self, ready: bool) {
+        self.ready.store(ready, Ordering::Relaxed);
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed)
+    }
+
+    /// In Prometheus' text format.
+    pub fn encode(&self) -> Result<String, std::fmt::Error> {
+        let mut text = String::new();
+        prometheus_client::encoding::prometheus_text::encode(&mut text, &self.registry)?;
+        Ok(text)
+    }
+}

@@ -1,0 +1,110 @@
+//! The controller: the I/O around the engine.
+//!
+//! A replica is either a standby, which only runs the [`sweeper`], or the leader, which runs a [`reactor`]. Each term
+//! of leadership starts a new reactor from fresh lists, so nothing is ever granted from what an earlier term believed.
+
+mod audit;
+pub mod clock;
+mod copies;
+mod entry;
+mod guard;
+mod index;
+mod ingest;
+mod judge;
+mod lease;
+pub mod metrics;
+pub mod ntp;
+mod reactor;
+pub mod server;
+mod sources;
+mod status;
+pub mod sweeper;
+mod writes;
+
+use std::{pin::pin, sync::Arc, time::Duration};
+
+use futures::FutureExt;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::cluster::{Api, ApiError, seal::Sealer};
+use clock::Clock;
+use lease::{Elector, Mandate};
+use metrics::Metrics;
+use reactor::Reactor;
+
+/// What every part of a replica shares.
+#[derive(Clone)]
+pub struct Shared {
+    pub api: Api,
+    /// The controller's own namespace.
+    pub home: Arc<str>,
+    pub clock: Arc<Clock>,
+    pub metrics: Arc<Metrics>,
+    pub allow_unguarded: bool,
+}
+
+/// Runs until `stop` resolves. With `lease`, leads only while it holds a Lease of that duration.
+pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Output = ()>) -> Result<(), ApiError> {
+    let mut stop = pin!(stop.fuse());
+    let mut elector = lease.map(|duration| Elector::new(&shared, duration)).transpose()?;
+    loop {
+        // It also covers a new leader until that has read the cluster. A lone controller usually has within moments.
+        let mut standby = JoinSet::new();
+        standby
+            .spawn(sweeper::stand_by(shared.clone(), if elector.is_some() { Duration::ZERO } else { sweeper::GRACE }));
+        let mandate = match &mut elector {
+            None => Mandate::unlimited(),
+            Some(elector) => tokio::select! {
+                () = &mut stop => return Ok(()),
+                mandate = elector.acquire() => mandate,
+            },
+        };
+        shared.metrics.leader.set(1);
+        let lead = async {
+            let sealer = tokio::select! {
+                () = &mut stop => return,
+                sealer = obtain_sealer(&shared) => sealer,
+            };
+            let ledger =
+                crate::install::ledger::load(&shared.api, &shared.home).await.ok().and_then(|(ledger, _)| ledger);
+            Reactor::new(shared.clone(), mandate.clone(), sealer, ledger, standby).run(&mut stop).await;
+        };
+        let Some(elector) = &mut elector else {
+            lead.await;
+            return Ok(());
+        };
+        let stopped = tokio::select! {
+            () = lead => true,
+            () = elector.hold(&mandate) => false,
+        };
+        mandate.end();
+        shared.metrics.step_down();
+        if stopped || futures::future::FusedFuture::is_terminated(&*stop) {
+            elector.release().await;
+            return Ok(());
+        }
+        info!("no longer the leader: standing by");
+    }
+}
+
+async fn obtain_sealer(shared: &Shared) -> Sealer {
+    let mut reported = String::new();
+    loop {
+        match Sealer::obtain(&shared.api, &shared.home).await {
+            Ok(sealer) => return sealer,
+            // With no guard there is nothing for a seal to protect, and no later controller will believe this one.
+            Err(error) if shared.allow_unguarded && matches!(error.code(), Some(403 | 404)) => return Sealer::new(""),
+            Err(error) => {
+                let cure = if matches!(error.code(), Some(403 | 404)) { ". Run `sad install`" } else { "" };
+                let message = format!("cannot start yet: {error}{cure}");
+                if message != reported {
+                    warn!("{message}");
+                }
+                reported = message;
+                shared.metrics.error("start");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Measures the clock's offset against NTP servers.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
+
+use rsntp::{AsyncSntpClient, Config};
+use tracing::{info, warn};
+
+use super::Shared;
+use crate::text::plain;
+
+/// Covers looking the name up as well, which the library's own timeout does not.
+const DEADLINE: Duration = Duration::from_secs(2);
+const REFRESH: Duration = Duration::from_secs(300);
+const RETRY: Duration = Duration::from_secs(16);
+
+pub struct Ntp {
+    pub hosts: Vec<String>,
+    /// In seconds.
+    pub max_offset: f64,
+}
+
+impl Ntp {
+    /// Measures once. Returns whether any server gave a usable answer; if none did, the last offset stands.
+    pub async fn measure(&self, shared: &Shared) -> bool {
+        let ask = |host| async move {
+            tokio::time::timeout(DEADLINE, offset(host)).await.unwrap_or_else(|_| Err("no answer".into()))
+        };
+        let answers = futures::future::join_all(self.hosts.iter().map(|host| ask(host.as_str()))).await;
+        let (mut offsets, mut ignored) = (Vec::new(), 0);
+        for (host, answer) in self.hosts.iter().map(|host| plain(host)).zip(answers) {
+            match answer {
+                Ok(offset) if offset.abs() <= self.max_offset => offsets.push(offset),
+                Ok(offset) => {
+                    ignored += 1;
+                    warn!(
+                        host,
+                        offset,
+                        "ignoring an NTP offset past --max-clock-offset: check that server and this machine's clock"
+                    );
+                }
+                Err(cause) => {
+                    shared.metrics.error("ntp");
+                    warn!(host, cause, "no usable answer from an NTP server");
+                }
+            }
+        }
+        shared.metrics.ntp_ignored.set(ignored);
+        shared.metrics.ntp_answers.set(offsets.len() as i64);
+        let Some(offset) = median(offsets) else { return false };
+        if (offset - shared.metrics.clock_offset.get()).abs() > 0.1 {
+            info!(offset, "correcting the clock by NTP");
+        }
+        shared.clock.set_offset(offset);
+        shared.metrics.clock_offset.set(offset);
+        true
+    }
+
+    /// Measures again from time to time, and soon after the clock is stepped. `answered` is how the last one went.
+    pub async fn keep_measuring(self, shared: Shared, mut answered: bool) {
+        loop {
+            tokio::select! {
+                () = tokio::time::sleep(if answered { REFRESH } else { RETRY }) => {}
+                () = shared.clock.suspect.notified() => {}
+            }
+            answered = self.measure(&shared).await;
+            // A new offset is itself a step. Public servers refuse clients that ask too often.
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    }
+}
+
+async fn offset(host: &str) -> Result<f64, String> {
+    let with_port = match host.parse::<IpAddr>() {
+        Ok(address) => SocketAddr::new(address, 123).to_string(),
+        Err(_) if host.contains(':') => host.to_owned(),
+        Err(_) => format!("{host}:123"),
+    };
+    let server = tokio::net::lookup_host(with_port)
+        .await
+        .map_err(|error| error.to_string())?
+        .next()
+        .ok_or("the name has no address")?;
+    let local: IpAddr = match (server.ip().is_loopback(), server.is_ipv4()) {
+        (true, _) => server.ip(),
+        (false, true) => Ipv4Addr::UNSPECIFIED.into(),
+        (false, false) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let client =
+        AsyncSntpClient::with_config(Config::default().bind_address(SocketAddr::new(local, 0)).timeout(DEADLINE));
+    client
+        .synchronize(server)
+        .await
+        .map(|result| result.clock_offset().as_secs_f64())
+        .map_err(|error| plain(&error.to_string()))
+}
+
+fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    Some((values.get(values.len() / 2)? + values.get((values.len() - 1) / 2)?) / 2.0)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_median_outvotes_one_wrong_server() {
+        assert_eq!(super::median(vec![0.2, 250.0, 0.1]), Some(0.2));
+        assert_eq!(super::median(vec![1.0, 2.0]), Some(1.5));
+        assert_eq!(super::median(vec![]), None);
+    }
+}

@@ -1,0 +1,265 @@
+//! The leader's loop. One task owns all state, so nothing is locked and events are judged in the order they came.
+//!
+//! ```text
+//! alarms ──► updates from watches ──► decisions ──► reports ──► calls (revocations, grants, status, Events)
+//!   ▲               ingest.rs            judge.rs     judge.rs              writes.rs, status.rs          │
+//!   └─────────────────────────────────────────────────────────────────────────────────────────────────────┘
+//! ```
+
+use std::{
+    collections::{HashMap, VecDeque},
+    pin::Pin,
+    time::{Duration, Instant},
+};
+
+use jiff::{SignedDuration, Timestamp};
+use tokio::{sync::mpsc, task::JoinSet};
+use tracing::{info, warn};
+
+use super::{
+    Shared,
+    audit::Transition,
+    clock::{Reading, TICK},
+    copies::Copies,
+    entry::Entry,
+    guard::GuardWatch,
+    index::{Alarms, Dependents},
+    lease::Mandate,
+    sources::{Source, Sources},
+    writes::Flying,
+};
+use crate::{
+    api::ObjectKind,
+    cluster::{events::Event, seal::Sealer, watch::SETTLE},
+    engine::{
+        plan::Uid,
+        snapshot::{Interest, Snapshot},
+        time::plus,
+        trust::Ledger,
+    },
+};
+
+/// A longer pause between two turns of the loop means that the process was frozen.
+const FROZEN: Duration = Duration::from_secs(3);
+/// How long a stopping leader spends on writes that it has queued.
+const FAREWELL: Duration = Duration::from_secs(2);
+/// The most messages between two looks at the alarms.
+const BATCH: usize = 256;
+
+/// What a watch or a finished call asks the reactor to do.
+pub type Message = Box<dyn FnOnce(&mut Reactor) + Send>;
+
+pub struct Reactor {
+    pub shared: Shared,
+    pub mandate: Mandate,
+    pub sealer: Sealer,
+    pub time: Reading,
+    pub sender: mpsc::UnboundedSender<Message>,
+    receiver: mpsc::UnboundedReceiver<Message>,
+    /// Dropping them ends every call in flight.
+    pub calls: JoinSet<Message>,
+    pub flying: Flying,
+    /// The sweeper, until the first decisions are made.
+    standby: Option<JoinSet<()>>,
+    /// After a freeze, nothing is granted until the watches have had time to catch up.
+    thawing: Option<Instant>,
+    pub thawed: Option<Instant>,
+    stopping: Option<Instant>,
+    next_survey: Instant,
+
+    pub sources: Sources,
+    pub guard: GuardWatch,
+    pub snapshot: Snapshot,
+    pub copies: Copies,
+    pub entries: HashMap<Uid, Box<Entry>>,
+    pub interests: Dependents<Interest>,
+    pub kinds: Dependents<ObjectKind>,
+    pub alarms: Alarms<Timestamp>,
+    /// What must be decided again, and since when.
+    pub dirty: HashMap<Uid, Timestamp>,
+    /// When each delegation's status or finalizer should next be written.
+    pub syncs: Alarms<Instant>,
+    /// Transitions that have been logged, and have no Event yet.
+    pub unannounced: HashMap<Uid, Vec<Transition>>,
+    /// Each with when it was queued, and how often it has failed.
+    pub events: VecDeque<(Event, Instant, u8)>,
+}
+
+impl Reactor {
+    pub fn new(shared: Shared, mandate: Mandate, sealer: Sealer, ledger: Option<Ledger>, standby: JoinSet<()>) -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        Self {
+            mandate,
+            sealer,
+            time: Reading::take(&shared.clock),
+            sender,
+            receiver,
+            calls: JoinSet::new(),
+            flying: Flying::default(),
+            standby: Some(standby),
+            thawing: None,
+            thawed: None,
+            stopping: None,
+            next_survey: Instant::now(),
+            sources: Sources::default(),
+            guard: GuardWatch::new(ledger, shared.allow_unguarded),
+            snapshot: Snapshot::new(&shared.home),
+            copies: Copies::default(),
+            entries: HashMap::new(),
+            interests: Dependents::default(),
+            kinds: Dependents::default(),
+            alarms: Alarms::default(),
+            dirty: HashMap::new(),
+            syncs: Alarms::default(),
+            unannounced: HashMap::new(),
+            events: VecDeque::new(),
+            shared,
+        }
+    }
+
+    pub async fn run(mut self, stop: &mut Pin<&mut impl Future<Output = ()>>) {
+        self.watch_common();
+        let mut retry = None;
+        loop {
+            let sooner = [retry, self.thawing, self.next_call()].into_iter().flatten().min();
+            let pause = self
+                .shared
+                .clock
+                .sleep_for(self.alarms.next())
+                .min(sooner.map_or(TICK, |at| at.saturating_duration_since(Instant::now())));
+            let first = tokio::select! {
+                biased;
+                () = &mut *stop, if self.stopping.is_none() => {
+                    self.stopping = Some(Instant::now());
+                    None
+                }
+                Some(Ok(message)) = self.calls.join_next() => Some(message),
+                message = self.receiver.recv() => message,
+                () = tokio::time::sleep(pause) => None,
+            };
+            self.read_clock();
+            self.decide_dirty();
+            first.into_iter().for_each(|message| message(&mut self));
+            for _ in 0..BATCH {
+                let Some(message) =
+                    self.calls.try_join_next().and_then(Result::ok).or_else(|| self.receiver.try_recv().ok())
+                else {
+                    break;
+                };
+                message(&mut self);
+            }
+            self.start_when_read();
+            self.survey();
+            self.decide_dirty();
+            retry = self.copies.release_retries(self.time.instant);
+            self.report_touched();
+            self.make_calls();
+            if self.stopping.is_some_and(|since| since.elapsed() > FAREWELL || self.is_idle()) {
+                return;
+            }
+        }
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.standby.is_none()
+    }
+
+    pub fn is_thawing(&self) -> bool {
+        self.thawing.is_some()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.is_some()
+    }
+
+    /// Whether the view of the cluster is fit to grant from.
+    pub fn may_grant(&self) -> bool {
+        self.sources.common_are_current() && !self.is_thawing() && !self.is_stopping()
+    }
+
+    fn read_clock(&mut self) {
+        let before = self.time;
+        if let Some(step) = self.time.update(&self.shared.clock) {
+            warn!(seconds = step.as_secs_f64(), "the clock was stepped");
+            self.shared.clock.suspect.notify_one();
+            for entry in self.entries.values_mut().filter(|entry| entry.memory.state.window().is_some()) {
+                entry.skew = (entry.skew - step).max(SignedDuration::ZERO);
+            }
+            self.dirty_all();
+        }
+        if self.time.instant - before.instant > FROZEN {
+            warn!("the process was paused: catching up before granting anything");
+            self.thawing = Some(self.time.instant + SETTLE * 2);
+            let since = self.time.at(before.instant);
+            self.entries.values_mut().for_each(|entry| entry.fall_behind(since));
+        } else if self.thawing.take_if(|until| *until <= self.time.instant).is_some() {
+            self.thawed = Some(self.time.instant);
+            self.dirty_all();
+        }
+        while let Some((due, uid)) = self.alarms.pop(self.time.now) {
+            self.dirty.entry(uid).or_insert(due);
+        }
+    }
+
+    /// Begins once delegations and bindings are known, which is all that a revocation needs.
+    fn start_when_read(&mut self) {
+        let needed = [Source::Delegations, Source::RoleBindings, Source::ClusterRoleBindings];
+        if self.has_started() || !needed.into_iter().all(|source| self.sources.is_listed(source)) {
+            return;
+        }
+        self.standby = None;
+        self.claim_stripped();
+        self.dirty_all();
+        self.decide_dirty();
+        self.copies.start();
+        info!(delegations = self.entries.len(), bindings = self.copies.lent(), "started");
+    }
+
+    /// What is looked at by the tick rather than on each change.
+    fn survey(&mut self) {
+        if self.has_started() {
+            self.shared.metrics.set_ready(self.may_grant());
+        }
+        if self.time.instant < self.next_survey {
+            return;
+        }
+        self.next_survey = self.time.instant + TICK / 2;
+        if self.sources.review_losses() {
+            self.dirty_all();
+        }
+        let metrics = &self.shared.metrics;
+        metrics.broken_watches.set(self.sources.broken() as i64);
+        if self.has_started() {
+            metrics.lent_bindings.set(self.copies.lent() as i64);
+            metrics.overdue.set(self.copies.overdue(plus(self.time.now, SignedDuration::from_secs(-2))) as i64);
+        }
+    }
+
+    pub fn mark_dirty(&mut self, uid: &Uid) {
+        self.dirty.entry(uid.clone()).or_insert(self.time.now);
+    }
+
+    pub fn dirty_all(&mut self) {
+        for uid in self.entries.keys() {
+            self.dirty.entry(uid.clone()).or_insert(self.time.now);
+        }
+    }
+
+    pub fn touch(&mut self, interest: &Interest) {
+        for uid in self.interests.of(interest) {
+            self.dirty.entry(uid.clone()).or_insert(self.time.now);
+        }
+    }
+
+    /// Makes a call in the background, and hands its result to `then`.
+    pub fn call<T: Send + 'static>(
+        &mut self,
+        call: impl Future<Output = T> + Send + 'static,
+        then: impl FnOnce(&mut Self, T) + Send + 'static,
+    ) {
+        self.calls.spawn(async move {
+            let result = call.await;
+            Box::new(move |reactor: &mut Self| then(reactor, result)) as Message
+        });
+    }
+}

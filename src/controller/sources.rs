@@ -1,0 +1,186 @@
+//! The watches that the reactor depends on, and how far each can be believed.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::{
+    api::ObjectKind,
+    cluster::{
+        resource::{self, Resource},
+        watch::Health,
+    },
+    engine::fault::Problem,
+};
+
+/// A watch that stays broken this long while others work is lost, and what depends on it is taken back.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Source {
+    Delegations,
+    RoleBindings,
+    ClusterRoleBindings,
+    Roles,
+    ClusterRoles,
+    Namespaces,
+    GuardPolicies,
+    GuardBindings,
+    Objects(ObjectKind),
+}
+
+impl Source {
+    pub fn resource(self) -> Resource {
+        match self {
+            Self::Delegations => resource::DELEGATIONS,
+            Self::RoleBindings => resource::ROLE_BINDINGS,
+            Self::ClusterRoleBindings => resource::CLUSTER_ROLE_BINDINGS,
+            Self::Roles => resource::ROLES,
+            Self::ClusterRoles => resource::CLUSTER_ROLES,
+            Self::Namespaces => resource::NAMESPACES,
+            Self::GuardPolicies => resource::ADMISSION_POLICIES,
+            Self::GuardBindings => resource::ADMISSION_BINDINGS,
+            Self::Objects(kind) => Resource::watched(kind),
+        }
+    }
+
+    /// Whether every delegation depends on it.
+    fn is_common(self) -> bool {
+        !matches!(self, Self::Objects(_))
+    }
+}
+
+struct Feed {
+    /// Tells its updates from those of an earlier watch of the same source.
+    serial: u64,
+    /// Dropping it ends the watch.
+    _task: JoinSet<()>,
+    listed: bool,
+    /// Since when it has been current, or has not.
+    current: Result<Instant, Instant>,
+    error: String,
+    lost: bool,
+}
+
+#[derive(Default)]
+pub struct Sources {
+    feeds: HashMap<Source, Feed>,
+    serial: u64,
+}
+
+impl Sources {
+    /// Starts a watch, or starts it again from a fresh list.
+    pub fn start<F: Future<Output = ()> + Send + 'static>(&mut self, source: Source, watch: impl FnOnce(u64) -> F) {
+        self.serial += 1;
+        let mut task = JoinSet::new();
+        task.spawn(watch(self.serial));
+        let listed = self.is_listed(source);
+        self.feeds.insert(
+            source,
+            Feed {
+                serial: self.serial,
+                _task: task,
+                listed,
+                current: Err(Instant::now()),
+                error: String::new(),
+                lost: false,
+            },
+        );
+    }
+
+    pub fn stop(&mut self, source: Source) {
+        self.feeds.remove(&source);
+    }
+
+    pub fn is_live(&self, source: Source, serial: u64) -> bool {
+        self.feeds.get(&source).is_some_and(|feed| feed.serial == serial)
+    }
+
+    pub fn note_listed(&mut self, source: Source) {
+        self.feeds.entry(source).and_modify(|feed| feed.listed = true);
+    }
+
+    /// Returns whether it has gone from current to broken, or back.
+    pub fn note_health(&mut self, source: Source, health: &Health) -> bool {
+        let Some(feed) = self.feeds.get_mut(&source) else { return false };
+        let (was_current, plural) = (feed.current.is_ok(), source.resource().plural);
+        match health {
+            Health::Current => {
+                if !std::mem::take(&mut feed.error).is_empty() {
+                    info!("watching {plural} again");
+                }
+                feed.current = feed.current.or(Ok(Instant::now()));
+            }
+            Health::Broken { error, .. } => {
+                if feed.error != error.to_string() {
+                    feed.error = error.to_string();
+                    warn!("cannot watch {plural}: {error}");
+                }
+                feed.current = feed.current.and(Err(Instant::now()));
+            }
+        }
+        was_current != feed.current.is_ok()
+    }
+
+    /// Works out which watches are lost, and returns whether that has changed. When the whole API server is away none
+    /// is: nothing can have been written, and the race to reconnect would take back everything for no reason.
+    pub fn review_losses(&mut self) -> bool {
+        let long = |since: &Instant| since.elapsed() > PATIENCE;
+        let others_work = self.feeds.values().any(|feed| feed.current.as_ref().is_ok_and(long));
+        let mut changed = false;
+        for feed in self.feeds.values_mut() {
+            let lost = feed
+                .current
+                .as_ref()
+                .is_err_and(|since| feed.lost || (others_work && long(since) && !feed.error.is_empty()));
+            changed |= std::mem::replace(&mut feed.lost, lost) != lost;
+        }
+        changed
+    }
+
+    pub fn is_listed(&self, source: Source) -> bool {
+        self.feeds.get(&source).is_some_and(|feed| feed.listed)
+    }
+
+    pub fn is_current(&self, source: Source) -> bool {
+        self.current_since(source).is_some()
+    }
+
+    pub fn current_since(&self, source: Source) -> Option<Instant> {
+        self.feeds.get(&source)?.current.ok()
+    }
+
+    fn common(&self) -> impl Iterator<Item = &Feed> {
+        self.feeds.iter().filter(|(source, _)| source.is_common()).map(|(_, feed)| feed)
+    }
+
+    pub fn common_are_listed(&self) -> bool {
+        self.common().all(|feed| feed.listed)
+    }
+
+    pub fn common_are_current(&self) -> bool {
+        self.common().all(|feed| feed.current.is_ok())
+    }
+
+    pub fn broken(&self) -> usize {
+        self.feeds.values().filter(|feed| !feed.error.is_empty()).count()
+    }
+
+    /// The loss, if any, that concerns a delegation that also needs `own`.
+    pub fn loss(&self, own: impl Fn(Source) -> bool) -> Option<Problem> {
+        let lost = self.feeds.iter().filter(|(source, feed)| feed.lost && (source.is_common() || own(**source)));
+        let (source, feed) = lost.min_by_key(|(source, _)| source.resource().plural)?;
+        Some(Problem::new(
+            "CannotWatch",
+            format!(
+                "Access is withheld, since the controller cannot watch {}: {}",
+                source.resource().plural,
+                feed.error
+            ),
+        ))
+    }
+}

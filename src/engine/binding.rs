@@ -1,0 +1,155 @@
+//! Bindings: those that exist, those that should, and the one write that brings the first nearer the second.
+
+use std::{fmt, sync::Arc};
+
+use jiff::Timestamp;
+
+use super::{plan::Uid, subject::Subject, time::earliest};
+use crate::digest;
+
+/// Where a binding is. A ClusterRoleBinding has an empty namespace.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BindingKey {
+    pub namespace: Arc<str>,
+    pub name: Arc<str>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RoleRef {
+    /// A ClusterRole, as against a Role in the binding's namespace.
+    pub cluster: bool,
+    pub name: Arc<str>,
+}
+
+impl RoleRef {
+    pub fn local(name: &str) -> Self {
+        Self { cluster: false, name: name.into() }
+    }
+
+    pub fn cluster(name: &str) -> Self {
+        Self { cluster: true, name: name.into() }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        if self.cluster { "ClusterRole" } else { "Role" }
+    }
+}
+
+/// What our labels and annotations say.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Mark {
+    pub owner_uid: Uid,
+    /// `NAMESPACE/NAME`.
+    pub owner: Arc<str>,
+    pub due: Option<Timestamp>,
+    pub expires: Option<Timestamp>,
+}
+
+/// What a binding says.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Grant {
+    pub role: RoleRef,
+    /// Sorted, each once.
+    pub subjects: Arc<[Subject]>,
+    /// `None` when it lacks our label.
+    pub mark: Option<Mark>,
+}
+
+/// A binding in the cluster.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    pub uid: Uid,
+    pub version: u64,
+    pub grant: Grant,
+    /// Deleted, but held by a finalizer. It still grants access.
+    pub lingering: bool,
+}
+
+impl Grant {
+    pub fn expires(&self) -> Option<Timestamp> {
+        self.mark.as_ref()?.expires
+    }
+
+    /// As much of this grant as `held` already gives.
+    fn within(&self, held: &Self) -> Self {
+        let subjects =
+            self.subjects.iter().filter(|subject| held.subjects.binary_search(subject).is_ok()).cloned().collect();
+        let mark = self.mark.clone().map(|mark| Mark { expires: earliest(mark.expires, held.expires()), ..mark });
+        Self { role: self.role.clone(), subjects, mark }
+    }
+}
+
+/// One write to one binding.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Write {
+    Create(Grant),
+    /// `narrows` is true when someone loses access by it.
+    Replace {
+        grant: Grant,
+        narrows: bool,
+    },
+    Delete,
+    DropFinalizers,
+}
+
+impl Write {
+    pub fn revokes(&self) -> bool {
+        !matches!(self, Self::Create(_) | Self::Replace { narrows: false, .. })
+    }
+}
+
+/// The next write to a binding of ours. Unless `may_grant`, it never gives anyone more than they hold.
+pub fn next_write(wanted: Option<&Grant>, held: Option<&Binding>, may_grant: bool) -> Option<Write> {
+    let Some(held) = held else { return wanted.filter(|_| may_grant).cloned().map(Write::Create) };
+    if held.lingering {
+        return Some(Write::DropFinalizers);
+    }
+    // A roleRef cannot be changed in place.
+    let Some(wanted) = wanted.filter(|wanted| wanted.role == held.grant.role) else { return Some(Write::Delete) };
+    let grant = if may_grant { wanted.clone() } else { wanted.within(&held.grant) };
+    if grant.subjects.is_empty() {
+        return Some(Write::Delete);
+    }
+    let narrows = held.grant.subjects.iter().any(|subject| grant.subjects.binary_search(subject).is_err());
+    (grant != held.grant).then_some(Write::Replace { grant, narrows })
+}
+
+/// What every name of an owner's binding of `role` in `namespace` ends with.
+pub fn name_suffix(owner_uid: &str, namespace: &str, role: &RoleRef) -> String {
+    digest::of(&[owner_uid, namespace, role.kind(), &role.name], 12)
+}
+
+/// Joins `parts` into a name that any tool can handle, cut to leave room for `suffix`.
+pub fn name(parts: [&str; 4], suffix: &str) -> Arc<str> {
+    let safe = |c: char| if c.is_ascii_alphanumeric() || matches!(c, '.' | ':' | '_' | '@') { c } else { '-' };
+    let stem: String = parts.join("-").chars().map(safe).take(252 - suffix.len()).collect();
+    format!("{stem}-{suffix}").into()
+}
+
+impl BindingKey {
+    pub fn new(namespace: &str, name: &str) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        if self.namespace.is_empty() { "ClusterRoleBinding" } else { "RoleBinding" }
+    }
+
+    /// Where its rights apply. `*` is the whole cluster.
+    pub fn place(&self) -> &str {
+        if self.namespace.is_empty() { "*" } else { &self.namespace }
+    }
+}
+
+impl fmt::Display for BindingKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let slash = if self.namespace.is_empty() { "" } else { "/" };
+        write!(f, "{} {}{slash}{}", self.kind(), self.namespace, crate::text::plain(&self.name))
+    }
+}
+
+impl fmt::Display for RoleRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.kind(), self.name)
+    }
+}

@@ -1,0 +1,99 @@
+//! Carries a delegation's state over to a spec that is new or has changed.
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::{
+    events::start_records,
+    plan::Delegation,
+    rounds::{Rounds, complete},
+    state::{Basis, Stage, State},
+    time::{Length, SECOND, Time, plus, whole_second},
+};
+
+/// Does nothing, and returns `None`, if the state already rests on this spec. Otherwise returns the time from which
+/// events may have happened that the records do not show.
+///
+/// `witness` is when the window of a binding was due that was written just before a crash, ahead of its status.
+pub fn rebase(
+    rounds: &Rounds,
+    delegation: &Delegation,
+    state: &mut State,
+    witness: Option<Timestamp>,
+) -> Option<Timestamp> {
+    if state.basis.as_ref().is_some_and(|basis| basis.spec == delegation.fingerprint) {
+        return None;
+    }
+    let timing = rounds.timing;
+    let basis = Basis {
+        spec: delegation.fingerprint.clone(),
+        openers: timing.openers.fingerprint(),
+        rounds: timing.rounds,
+        not_after: timing.not_after,
+    };
+    let edited = delegation.written.min(rounds.now);
+    // Timestamps in the cluster are whole seconds. An object from the second of an edit may predate it.
+    let after_edit = plus(whole_second(edited), SECOND);
+    let Some(old) = state.basis.replace(basis.clone()) else {
+        let is_new = state.stage == Stage::New;
+        let armed = if is_new { first_arming(rounds, delegation, witness) } else { edited };
+        state.round = 1;
+        start_records(rounds, state, |_| if is_new { delegation.created } else { after_edit });
+        rounds.arm(state, armed, true);
+        return Some(armed);
+    };
+    finish_under(&old, state, edited);
+    match &state.stage {
+        &Stage::Completed { cut_short } => {
+            // Only `notAfter` could have ended that window, so its round starts afresh.
+            state.last_due = state.last_due.filter(|_| !cut_short);
+            rounds.arm(state, edited, cut_short);
+            if matches!(state.stage, Stage::Completed { .. }) {
+                complete(state, cut_short);
+                return Some(edited);
+            }
+        }
+        &Stage::Waiting { armed } => {
+            let moved = armed > edited || timing.not_before.is_some_and(|first| first > armed);
+            if moved || old.openers != basis.openers || !timing.allows_round(state.round) {
+                rounds.arm(state, edited, false);
+            }
+        }
+        Stage::Open(window) => {
+            if !timing.allows_round(state.round) || timing.not_before.is_some_and(|first| first > edited) {
+                rounds.arm(state, edited, false);
+            } else if rounds.end(window.due, state).is_some_and(|end| end <= edited) {
+                // Access lasted until the edit, so the next round is not armed any earlier.
+                rounds.close(state, edited);
+            }
+        }
+        Stage::New | Stage::Unarmed | Stage::Revoked => {}
+    }
+    let due = state.window().map(|window| window.due);
+    if !matches!(state.stage, Stage::Completed { .. }) {
+        start_records(rounds, state, |closes| due.filter(|_| closes).unwrap_or(after_edit));
+    }
+    Some(edited)
+}
+
+fn first_arming(rounds: &Rounds, delegation: &Delegation, witness: Option<Timestamp>) -> Timestamp {
+    let born = delegation.born.min(rounds.now);
+    let immediate = rounds.timing.openers.times().all(|time| *time == Time::After(Length::default()));
+    witness.filter(|_| immediate).map_or(born, |due| due.clamp(born, plus(born, SignedDuration::from_secs(2))))
+}
+
+/// Ends what the old spec had ended by the time of an edit that nobody saw, so that the edit cannot reopen it.
+fn finish_under(old: &Basis, state: &mut State, edited: Timestamp) {
+    if let Some(end) = state.window().and_then(|window| window.end).filter(|end| *end <= edited) {
+        if old.not_after == Some(end) {
+            return complete(state, true);
+        }
+        state.round += 1;
+        state.clear_counts();
+        state.stage = Stage::Waiting { armed: end };
+    }
+    let spent =
+        old.rounds.is_some_and(|rounds| state.round > rounds) || old.not_after.is_some_and(|last| last <= edited);
+    if spent && matches!(state.stage, Stage::Waiting { .. }) {
+        complete(state, false);
+    }
+}

@@ -1,0 +1,188 @@
+//! Event triggers that count changes: as they are seen, or after an outage by comparing with what was recorded.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+
+use super::{
+    conditions::awaited,
+    rounds::Rounds,
+    snapshot::Object,
+    state::{ObjectRef, Progress, Stage, State},
+    time::{SECOND, plus, whole_second},
+    timing::Timing,
+    trigger::Event,
+};
+use crate::api::{Change, ObjectKind};
+
+/// A change to an object, as a watch delivered it.
+pub struct Sighting<'a> {
+    pub kind: ObjectKind,
+    pub name: &'a str,
+    pub change: Change,
+    pub object: &'a Object,
+}
+
+/// One change, and the ids of the triggers that it would count for.
+struct Occurrence<'a> {
+    object: ObjectRef,
+    /// It happened between these two times.
+    earliest: Timestamp,
+    latest: Timestamp,
+    triggers: Vec<&'a str>,
+}
+
+/// Whether a sighting can matter. `restated` says that the object's labels and conditions are as they were.
+pub fn concerns(timing: &Timing, sighting: &Sighting, restated: bool) -> bool {
+    timing.events().any(|(_, event)| {
+        let counts_updates = event.change == Change::Update && event.condition.is_none();
+        event.kind == sighting.kind && (counts_updates || !restated) && event.name.matches(sighting.name)
+    })
+}
+
+/// Counts a change that has just happened. The snapshot already shows it.
+pub fn see(rounds: &Rounds, state: &mut State, sighting: &Sighting) {
+    let Sighting { kind, name, change, object } = *sighting;
+    let mut triggers = Vec::new();
+    for (trigger, event) in rounds.timing.events() {
+        let relevant = event.kind == kind && event.condition.is_none() && event.name.matches(name);
+        let Some(progress) = state.progress.get_mut(&trigger.id).filter(|_| relevant) else { continue };
+        let selected = event.selects(object);
+        let entry = (selected && change != Change::Del).then(|| version(event, object));
+        let before = match entry {
+            Some(version) => progress.seen.insert(object.id, version),
+            None => progress.seen.remove(&object.id),
+        };
+        if before != entry {
+            state.recorded = Some(rounds.now);
+        }
+        if selected && change == event.change {
+            triggers.push(&*trigger.id);
+        }
+    }
+    let object = ObjectRef { kind, name: name.into(), id: object.id };
+    count(rounds.timing, state, &Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers });
+    rounds.advance(state, rounds.now);
+}
+
+fn version(event: &Event, object: &Object) -> u64 {
+    if event.change == Change::Update { object.version } else { 0 }
+}
+
+/// Counts an occurrence for the triggers that are armed. Returns whether it counted for any.
+fn count(timing: &Timing, state: &mut State, occurrence: &Occurrence) -> bool {
+    let (side, armed, openers) = match &state.stage {
+        Stage::Waiting { armed } => (&timing.openers, *armed, &[][..]),
+        Stage::Open(window) => (&timing.closers, window.due, &window.objects[..]),
+        _ => return false,
+    };
+    let mut counted = false;
+    for (trigger, event) in side.events().filter(|(trigger, _)| occurrence.triggers.contains(&&*trigger.id)) {
+        let waits = |progress: &&mut Progress| progress.satisfied.is_none() && occurrence.earliest >= armed;
+        let Some(progress) = state.progress.get_mut(&trigger.id).filter(waits) else { continue };
+        let done = if event.same_object {
+            let Some(opener) = awaited(event, openers).find(|opener| opener.id == occurrence.object.id) else {
+                continue;
+            };
+            progress.objects.insert(opener.clone());
+            progress.count = progress.objects.len() as u32;
+            awaited(event, openers).all(|opener| progress.objects.contains(opener))
+        } else {
+            if event.change != Change::Del {
+                progress.objects.insert(occurrence.object.clone());
+            }
+            progress.count += 1;
+            progress.count >= event.needed
+        };
+        progress.satisfied = done.then_some(occurrence.earliest);
+        counted = true;
+    }
+    counted
+}
+
+/// Starts a record for each trigger that has none, as it would have stood at the time that `from` gives for it.
+/// [`catch_up`] then finds what has happened since. The second argument of `from` is true for a deletion trigger.
+pub fn start_records(rounds: &Rounds, state: &mut State, from: impl Fn(bool) -> Timestamp) {
+    let timing = rounds.timing;
+    state.progress.retain(|id, _| timing.events().any(|(trigger, _)| trigger.id == *id));
+    let opened: BTreeSet<u64> =
+        state.window().iter().flat_map(|window| &window.objects).map(|object| object.id).collect();
+    for (side, closes) in [(&timing.openers, false), (&timing.closers, true)] {
+        let from = from(closes);
+        for (trigger, event) in side.events() {
+            state.progress.entry(trigger.id.clone()).or_insert_with(|| {
+                let seen =
+                    (rounds.snapshot.objects(event.kind, rounds.namespace, &event.name).map(|(_, object)| object))
+                        .filter(|object| event.condition.is_none() && event.selects(object))
+                        .filter(|object| object.created < from || opened.contains(&object.id))
+                        .map(|object| (object.id, if object.changed > from { 0 } else { version(event, object) }));
+                Progress { seen: seen.collect(), ..Progress::default() }
+            });
+        }
+    }
+}
+
+/// Counts what happened unseen since `rounds.since`, each change once and at the earliest time that it could have
+/// happened, and advances to the present. An object that a selector newly matches was added if it was created at or
+/// after `added_from`, and otherwise relabelled.
+pub fn catch_up(rounds: &Rounds, state: &mut State, added_from: Timestamp) -> bool {
+    let mut found = compare(rounds, state, whole_second(added_from));
+    found.sort_by_key(|(change, occurrence)| (occurrence.earliest, *change));
+    let mut unused = Vec::new();
+    for (_, occurrence) in found {
+        let reached = rounds.advance(state, occurrence.earliest);
+        if !(reached && count(rounds.timing, state, &occurrence)) {
+            unused.push(occurrence);
+        }
+    }
+    if !rounds.advance(state, rounds.now) {
+        return false;
+    }
+    // A change that may have come after the window opened is taken to have: when unsure, grant nothing.
+    let Some(due) = state.window().map(|window| window.due) else { return true };
+    for occurrence in unused.into_iter().filter(|it| it.earliest <= due && it.latest > due) {
+        count(rounds.timing, state, &Occurrence { earliest: due, ..occurrence });
+    }
+    rounds.advance(state, rounds.now)
+}
+
+/// The differences between the records and the snapshot. Leaves the records true to the snapshot.
+fn compare<'a>(rounds: &Rounds<'a>, state: &mut State, added_from: Timestamp) -> Vec<(Change, Occurrence<'a>)> {
+    let Rounds { since, now, .. } = *rounds;
+    let mut found: BTreeMap<(u64, Change), Occurrence> = BTreeMap::new();
+    for (trigger, event) in rounds.timing.events().filter(|(_, event)| event.condition.is_none()) {
+        let Some(progress) = state.progress.get_mut(&trigger.id) else { continue };
+        let mut note = |change: Change, name: &str, id: u64, claimed: Timestamp, latest: Timestamp| {
+            if change == event.change {
+                let (object, earliest) =
+                    (ObjectRef { kind: event.kind, name: name.into(), id }, claimed.min(now).max(since));
+                let fresh = Occurrence { object, earliest, latest: latest.max(earliest), triggers: Vec::new() };
+                found.entry((id, change)).or_insert(fresh).triggers.push(&trigger.id);
+            }
+        };
+        let before = std::mem::take(&mut progress.seen);
+        let mut gone: BTreeSet<u64> = before.keys().copied().collect();
+        for (name, object) in rounds.snapshot.objects(event.kind, rounds.namespace, &event.name) {
+            gone.remove(&object.id);
+            if !event.selects(object) {
+                continue;
+            }
+            progress.seen.insert(object.id, version(event, object));
+            let recorded = before.get(&object.id);
+            let added = recorded.is_none() && (event.selector.is_none() || object.created >= added_from);
+            if added {
+                note(Change::Add, name, object.id, object.created, plus(object.created, SECOND));
+            }
+            if if added { object.changed > object.created } else { recorded != Some(&object.version) } {
+                note(Change::Update, name, object.id, object.changed, now);
+            }
+        }
+        for id in gone {
+            note(Change::Del, "", id, since, now);
+        }
+        if progress.seen != before {
+            state.recorded = Some(now);
+        }
+    }
+    found.into_iter().map(|((_, change), occurrence)| (change, occurrence)).collect()
+}

@@ -1,0 +1,33 @@
+//! Every decision, as pure functions: no client, no runtime and no clock.
+//!
+//! ```text
+//! spec ──compile──► Plan ─┐
+//! checkpoint ─────► State ├─► decide ──► Verdict ──(writes)──► report ──► status
+//! watches ─────► Snapshot ┘
+//! ```
+//!
+//! One rule settles every doubt: when unsure, grant nothing, and let nothing stand in the way of a revocation.
+
+pub mod binding;
+mod conditions;
+pub mod decide;
+mod edits;
+pub mod events;
+pub mod fault;
+pub mod forecast;
+pub mod names;
+pub mod plan;
+pub mod reach;
+pub mod report;
+pub mod rounds;
+pub mod rules;
+pub mod snapshot;
+pub mod state;
+pub mod subject;
+pub mod time;
+pub mod timing;
+pub mod trigger;
+pub mod trust;
+
+#[cfg(test)]
+mod tests;

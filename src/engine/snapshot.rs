@@ -1,0 +1,157 @@
+//! What the engine knows of the cluster: plain data, indexed for the questions that it asks.
+
+use std::collections::{BTreeMap, HashMap};
+
+use jiff::Timestamp;
+
+use super::{
+    binding::{BindingKey, Grant, RoleRef},
+    names::Pattern,
+    rules::Role,
+    subject::{Subject, SubjectKind},
+};
+use crate::api::{Labels, ObjectKind};
+
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    /// The controller's own namespace, which wildcards skip.
+    pub home: String,
+    pub namespaces: BTreeMap<String, Namespace>,
+    pub roles: HashMap<RoleKey, Role>,
+    /// What each subject holds through bindings that are not ours.
+    holdings: BTreeMap<Subject, Vec<(BindingKey, RoleRef)>>,
+    /// By kind, namespace and name.
+    objects: HashMap<ObjectKind, HashMap<String, BTreeMap<String, Object>>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Namespace {
+    pub terminating: bool,
+    pub labels: Labels,
+}
+
+/// A Role's namespace and name. A ClusterRole has an empty namespace.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RoleKey(pub String, pub String);
+
+impl RoleKey {
+    /// What a binding in `namespace` means by `role`.
+    pub fn of(role: &RoleRef, namespace: &str) -> Self {
+        Self(if role.cluster { String::new() } else { namespace.into() }, role.name.to_string())
+    }
+}
+
+/// As much of a watched object as a trigger can ask about.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Object {
+    /// A short fingerprint of its UID.
+    pub id: u64,
+    pub version: u64,
+    pub created: Timestamp,
+    /// Its latest change was no earlier than this.
+    pub changed: Timestamp,
+    pub labels: Labels,
+    pub conditions: Vec<ObjectCondition>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ObjectCondition {
+    pub kind: String,
+    pub status: String,
+    pub since: Option<Timestamp>,
+}
+
+/// Something in the snapshot on which a decision rested. When it changes, the decision is made again.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Interest {
+    Namespace(String),
+    AnyNamespace,
+    Role(RoleKey),
+    Holdings(Subject),
+    /// The names of the users, or of the groups, that bindings hold.
+    Names(SubjectKind),
+    /// The service accounts in a namespace.
+    Accounts(String),
+    /// Objects of a kind in a namespace: one by name, or any.
+    Objects(ObjectKind, String, Option<String>),
+}
+
+/// The namespace in which a delegation in `own` looks for objects of `kind`.
+pub fn scope(kind: ObjectKind, own: &str) -> &str {
+    if kind == ObjectKind::Node { "" } else { own }
+}
+
+impl Snapshot {
+    pub fn new(home: &str) -> Self {
+        Self { home: home.into(), ..Self::default() }
+    }
+
+    /// Notes a binding that is not ours, and adds to `changed` what that touches.
+    pub fn add_binding(&mut self, key: &BindingKey, grant: &Grant, changed: &mut Vec<Interest>) {
+        for subject in grant.subjects.iter() {
+            let holdings = self.holdings.entry(subject.clone()).or_insert_with(|| {
+                changed.push(Interest::Names(subject.kind));
+                Vec::with_capacity(1)
+            });
+            holdings.push((key.clone(), grant.role.clone()));
+            changed.push(Interest::Holdings(subject.clone()));
+        }
+    }
+
+    /// Undoes [`Self::add_binding`].
+    pub fn remove_binding(&mut self, key: &BindingKey, grant: &Grant, changed: &mut Vec<Interest>) {
+        for subject in grant.subjects.iter() {
+            let Some(holdings) = self.holdings.get_mut(subject) else { continue };
+            holdings.retain(|(held, _)| held != key);
+            if holdings.is_empty() {
+                self.holdings.remove(subject);
+                changed.push(Interest::Names(subject.kind));
+            }
+            changed.push(Interest::Holdings(subject.clone()));
+        }
+    }
+
+    pub fn holdings(&self, subject: &Subject) -> &[(BindingKey, RoleRef)] {
+        self.holdings.get(subject).map_or(&[], Vec::as_slice)
+    }
+
+    /// The users, or the groups, that bindings name and that match.
+    pub fn named<'a>(&'a self, kind: SubjectKind, pattern: &'a Pattern) -> impl Iterator<Item = &'a Subject> {
+        let first = Subject { kind, namespace: String::new(), name: pattern.prefix().into() };
+        (self.holdings.range(first..).map(|(subject, _)| subject))
+            .take_while(move |subject| subject.kind == kind && subject.name.starts_with(pattern.prefix()))
+            .filter(|subject| pattern.matches(&subject.name))
+    }
+
+    /// The objects of `kind` whose names match, as a delegation in `own` sees them.
+    pub fn objects<'a>(
+        &'a self,
+        kind: ObjectKind,
+        own: &str,
+        name: &'a Pattern,
+    ) -> impl Iterator<Item = (&'a String, &'a Object)> + use<'a> {
+        let found = self.objects.get(&kind).and_then(|namespaces| namespaces.get(scope(kind, own)));
+        found.into_iter().flat_map(|objects| name.select(objects))
+    }
+
+    pub fn object(&self, kind: ObjectKind, own: &str, name: &str) -> Option<&Object> {
+        self.objects.get(&kind)?.get(scope(kind, own))?.get(name)
+    }
+
+    /// Stores an object or, given `None`, forgets it.
+    pub fn set_object(&mut self, kind: ObjectKind, namespace: &str, name: &str, object: Option<Object>) {
+        let namespaces = self.objects.entry(kind).or_default();
+        let objects = namespaces.entry(namespace.into()).or_default();
+        match object {
+            Some(object) => objects.insert(name.into(), object),
+            None => objects.remove(name),
+        };
+        if objects.is_empty() {
+            namespaces.remove(namespace);
+        }
+    }
+
+    pub fn forget_objects(&mut self, kind: ObjectKind) {
+        self.objects.remove(&kind);
+    }
+}

@@ -1,0 +1,133 @@
+//! All that a delegation must remember. Its JSON is the status's `checkpoint`, so what one release writes, every
+//! later one must read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::trigger::Trigger;
+use crate::api::ObjectKind;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct State {
+    /// The round that waits or is open. Once completed, the one that would come next.
+    pub round: u64,
+    pub stage: Stage,
+    /// When the latest window was due.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_due: Option<Timestamp>,
+    /// The spec that the stage was reached under.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub basis: Option<Basis>,
+    /// Of each event trigger, by its id.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub progress: BTreeMap<String, Progress>,
+    /// `progress` was true to the cluster at this time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recorded: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Stage {
+    #[default]
+    New,
+    /// It has never been valid. Its first round is armed by the edit that mends it.
+    Unarmed,
+    Waiting {
+        armed: Timestamp,
+    },
+    Open(Window),
+    Completed {
+        /// `notAfter` ended a window early. Its round is not used up.
+        cut_short: bool,
+    },
+    Revoked,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Window {
+    /// What its durations count from.
+    pub due: Timestamp,
+    /// When access began: later than `due` if the window was joined.
+    pub start: Timestamp,
+    /// The latest that it can end.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub end: Option<Timestamp>,
+    /// The objects that opened it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub objects: Vec<ObjectRef>,
+    /// Whether its access has been granted.
+    #[serde(default)]
+    pub granted: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ObjectRef {
+    pub kind: ObjectKind,
+    pub name: String,
+    pub id: u64,
+}
+
+/// As much of a spec as is needed to tell what an edit changed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Basis {
+    pub spec: String,
+    pub openers: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rounds: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub not_after: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    /// The matching objects, by id, with their versions if updates matter. Kept whether or not the trigger is armed,
+    /// since it may become armed during an outage.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub seen: BTreeMap<u64, u64>,
+    /// The objects that opened a window by a condition and still report it.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub spent: BTreeSet<u64>,
+    pub count: u32,
+    /// The objects counted in this round.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub objects: BTreeSet<ObjectRef>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub satisfied: Option<Timestamp>,
+}
+
+impl State {
+    pub fn window(&self) -> Option<&Window> {
+        match &self.stage {
+            Stage::Open(window) => Some(window),
+            _ => None,
+        }
+    }
+
+    pub fn satisfied(&self, trigger: &Trigger) -> Option<Timestamp> {
+        self.progress.get(&trigger.id)?.satisfied
+    }
+
+    /// Forgets what the triggers have counted, as a round is armed or its window opens.
+    pub fn clear_counts(&mut self) {
+        for progress in self.progress.values_mut() {
+            (progress.count, progress.satisfied) = (0, None);
+            progress.objects.clear();
+        }
+    }
+
+    /// Roughly how many bytes the records of objects take.
+    pub fn record_size(&self) -> usize {
+        let named = |object: &ObjectRef| 70 + object.name.len();
+        let each =
+            |it: &Progress| 30 * it.seen.len() + 16 * it.spent.len() + it.objects.iter().map(named).sum::<usize>();
+        self.progress.values().map(each).sum::<usize>()
+            + self.window().map_or(0, |window| window.objects.iter().map(named).sum())
+    }
+}

@@ -1,0 +1,96 @@
+//! The rights of the controller, of the sweeper and of people. docs/security.md gives the reason for each.
+
+use serde_json::{Value, json};
+
+use super::{NAME, ledger, object};
+use crate::{
+    api::{GROUP, HOME_NAMESPACE},
+    cluster::seal,
+};
+
+const RBAC: &str = "rbac.authorization.k8s.io";
+const RBAC_V1: &str = "rbac.authorization.k8s.io/v1";
+const BINDINGS: &[&str] = &["rolebindings", "clusterrolebindings"];
+const WATCH: &[&str] = &["list", "watch"];
+const READ: &[&str] = &["get", "list", "watch"];
+const WRITE: &[&str] = &["create", "update", "patch", "delete", "deletecollection"];
+
+fn rule(group: &str, resources: &[&str], verbs: &[&str]) -> Value {
+    json!({"apiGroups": [group], "resources": resources, "verbs": verbs})
+}
+
+fn named(group: &str, resource: &str, names: &[&str], verbs: &[&str]) -> Value {
+    json!({"apiGroups": [group], "resources": [resource], "resourceNames": names, "verbs": verbs})
+}
+
+/// A role and its binding to one of our service accounts. With an empty `namespace`, they are cluster-wide.
+fn role_for(account: &str, namespace: &str, name: &str, rules: Value) -> [Value; 2] {
+    let kind = if namespace.is_empty() { "ClusterRole" } else { "Role" };
+    let binding = json!({
+        "roleRef": {"apiGroup": RBAC, "kind": kind, "name": name},
+        "subjects": [{"kind": "ServiceAccount", "namespace": HOME_NAMESPACE, "name": account}],
+    });
+    [
+        object(RBAC_V1, kind, namespace, name, json!({"rules": rules})),
+        object(RBAC_V1, &format!("{kind}Binding"), namespace, name, binding),
+    ]
+}
+
+fn account(name: &str) -> Value {
+    object("v1", "ServiceAccount", HOME_NAMESPACE, name, json!({}))
+}
+
+pub fn for_controller() -> Vec<Value> {
+    let everywhere = json!([
+        rule(GROUP, &["subjectaccessdelegations"], &["list", "watch", "patch"]),
+        rule(GROUP, &["subjectaccessdelegations/status"], &["update"]),
+        rule(RBAC, BINDINGS, &["get", "list", "watch", "create", "update", "patch", "delete"]),
+        rule(RBAC, &["roles", "clusterroles"], &["list", "watch", "bind"]),
+        rule(
+            "admissionregistration.k8s.io",
+            &["validatingadmissionpolicies", "validatingadmissionpolicybindings"],
+            WATCH
+        ),
+        rule("", &["namespaces", "nodes", "pods", "services", "secrets", "serviceaccounts", "endpoints"], WATCH),
+        rule("apps", &["deployments"], WATCH),
+        rule("batch", &["jobs"], WATCH),
+        rule("", &["events"], &["create"]),
+    ]);
+    // RBAC cannot limit `create` by name.
+    let at_home = json!([
+        rule("", &["secrets", "configmaps"], &["create"]),
+        named("", "secrets", &[seal::SECRET], &["get"]),
+        named("", "configmaps", &[ledger::CONFIG_MAP], &["get", "update"]),
+        rule("coordination.k8s.io", &["leases"], &["create"]),
+        named("coordination.k8s.io", "leases", &[NAME], &["get", "list", "watch", "update"]),
+    ]);
+    let mut all = vec![account(NAME)];
+    all.extend(role_for(NAME, "", "sad:controller", everywhere));
+    all.extend(role_for(NAME, HOME_NAMESPACE, "sad:controller", at_home));
+    all
+}
+
+pub fn for_sweeper(name: &str) -> Vec<Value> {
+    let mut all = vec![account(name)];
+    all.extend(role_for(name, "", "sad:sweeper", json!([rule(RBAC, BINDINGS, &["list", "delete", "patch"])])));
+    all
+}
+
+pub fn for_people() -> Vec<Value> {
+    let aggregated = |name: &str, into: &str, rules: Value| {
+        let mut role = object(RBAC_V1, "ClusterRole", "", name, json!({"rules": rules}));
+        role["metadata"]["labels"][format!("{RBAC}/aggregate-to-{into}")] = json!("true");
+        role
+    };
+    vec![
+        aggregated("sad:delegation-reader", "view", json!([rule(GROUP, &["subjectaccessdelegations"], READ)])),
+        aggregated(
+            "sad:delegation-author",
+            "admin",
+            json!([
+                rule(GROUP, &["subjectaccessdelegations"], &[READ, WRITE].concat()),
+                named(RBAC, "clusterroles", &["view", "edit", "admin"], &["bind"]),
+            ]),
+        ),
+    ]
+}

@@ -1,0 +1,72 @@
+//! What runs in the cluster: the controller, and the sweeper that stands behind it.
+
+use serde_json::{Value, json};
+
+use super::{NAME, object, roles};
+use crate::api::HOME_NAMESPACE;
+
+const SWEEPER: &str = "sad-sweeper";
+
+pub fn objects(image: &str) -> Vec<Value> {
+    let selector = json!({"matchLabels": labels("controller")});
+    let budget =
+        json!({"spec": {"maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow", "selector": selector}});
+    let mut all = roles::for_sweeper(SWEEPER);
+    all.extend([
+        controller(image, &selector),
+        object("policy/v1", "PodDisruptionBudget", HOME_NAMESPACE, NAME, budget),
+        sweeper(image),
+    ]);
+    all
+}
+
+fn labels(component: &str) -> Value {
+    json!({"app.kubernetes.io/name": NAME, "app.kubernetes.io/component": component})
+}
+
+fn controller(image: &str, selector: &Value) -> Value {
+    let mut pod = pod("controller", NAME, image, &["run", "--leader-elect", "--listen=:8080", "--log-format=json"]);
+    pod["metadata"]["annotations"] = json!({"prometheus.io/scrape": "true", "prometheus.io/port": "8080"});
+    pod["spec"]["topologySpreadConstraints"] = json!([{"maxSkew": 1, "topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": selector}]);
+    let container = &mut pod["spec"]["containers"][0];
+    container["ports"] = json!([{"name": "metrics", "containerPort": 8080}]);
+    container["livenessProbe"] =
+        json!({"httpGet": {"path": "/healthz", "port": "metrics"}, "periodSeconds": 10, "timeoutSeconds": 5});
+    container["readinessProbe"] =
+        json!({"httpGet": {"path": "/readyz", "port": "metrics"}, "periodSeconds": 5, "timeoutSeconds": 5});
+    object(
+        "apps/v1",
+        "Deployment",
+        HOME_NAMESPACE,
+        NAME,
+        json!({"spec": {"replicas": 2, "selector": selector, "template": pod}}),
+    )
+}
+
+fn sweeper(image: &str) -> Value {
+    let mut pod = pod("sweeper", SWEEPER, image, &["sweep"]);
+    pod["spec"]["restartPolicy"] = json!("Never");
+    let spec = json!({
+        "schedule": "* * * * *", "concurrencyPolicy": "Forbid", "startingDeadlineSeconds": 60,
+        "successfulJobsHistoryLimit": 3, "failedJobsHistoryLimit": 3,
+        "jobTemplate": {"spec": {"activeDeadlineSeconds": 120, "backoffLimit": 0, "template": pod}},
+    });
+    object("batch/v1", "CronJob", HOME_NAMESPACE, SWEEPER, json!({"spec": spec}))
+}
+
+/// Meets the `restricted` Pod Security level. It has no CPU limit, since throttling would delay revocations.
+fn pod(component: &str, account: &str, image: &str, args: &[&str]) -> Value {
+    json!({
+        "metadata": {"labels": labels(component)},
+        "spec": {
+            "serviceAccountName": account,
+            "priorityClassName": "system-cluster-critical",
+            "securityContext": {"runAsNonRoot": true, "runAsUser": 65532, "runAsGroup": 65532, "seccompProfile": {"type": "RuntimeDefault"}},
+            "containers": [{
+                "name": NAME, "image": image, "args": args,
+                "resources": {"requests": {"cpu": "50m", "memory": "64Mi"}, "limits": {"memory": "512Mi"}},
+                "securityContext": {"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}},
+            }],
+        },
+    })
+}

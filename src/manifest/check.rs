@@ -1,0 +1,136 @@
+//! Judges a document as the API server and then the controller would.
+
+use std::sync::LazyLock;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::{Document, schema};
+use crate::{
+    api::{API_VERSION, DelegationSpec, GROUP, crds},
+    engine::{fault::Findings, names, plan::Plan},
+    text::{nearest, quoted},
+};
+
+static CRDS: LazyLock<Vec<Value>> = LazyLock::new(crds);
+
+const TOP_LEVEL: [&str; 5] = ["apiVersion", "kind", "metadata", "spec", "status"];
+const METADATA: [&str; 15] = [
+    "name",
+    "generateName",
+    "namespace",
+    "labels",
+    "annotations",
+    "finalizers",
+    "ownerReferences",
+    "uid",
+    "resourceVersion",
+    "generation",
+    "creationTimestamp",
+    "deletionTimestamp",
+    "deletionGracePeriodSeconds",
+    "managedFields",
+    "selfLink",
+];
+
+#[derive(Debug, Default)]
+pub struct Checked {
+    pub findings: Findings,
+    /// The spec, if the document is a delegation that could be decoded.
+    pub delegation: Option<DelegationSpec>,
+}
+
+/// `None` for an object of someone else's kind.
+pub fn check(document: &Document) -> Option<Checked> {
+    let mut checked = Checked::default();
+    let findings = &mut checked.findings;
+    let (value, kind) = (&document.value, document.kind());
+    let version = value["apiVersion"].as_str().unwrap_or_default();
+    let kinds = || CRDS.iter().filter_map(|crd| crd["spec"]["names"]["kind"].as_str());
+    let ours = version.split('/').next() == Some(GROUP) || kind == "SubjectAccessDelegation";
+    if kind.is_empty() || (version.is_empty() && !ours) {
+        findings.refuse(
+            if kind.is_empty() { "kind" } else { "apiVersion" },
+            "is missing: every Kubernetes object has an apiVersion and a kind",
+        );
+        return Some(checked);
+    }
+    if !ours {
+        return None;
+    }
+    if version != API_VERSION {
+        findings.refuse("apiVersion", format!("{} is not served: use {API_VERSION}", quoted(version)));
+    }
+    let Some(crd) = CRDS.iter().find(|crd| crd["spec"]["names"]["kind"] == kind) else {
+        let cure = nearest(kind, kinds()).map_or_else(
+            || format!("use one of {}", kinds().collect::<Vec<_>>().join(", ")),
+            |near| format!("did you mean {near}?"),
+        );
+        findings.refuse("kind", format!("{} is not a kind of {GROUP}: {cure}", quoted(kind)));
+        return Some(checked);
+    };
+    check_envelope(document, findings);
+    let mut spec = value["spec"].clone();
+    if spec.is_null() {
+        findings.refuse("spec", "is missing: add it");
+        return Some(checked);
+    }
+    schema::check(
+        &mut spec,
+        &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"],
+        "spec",
+        findings,
+    );
+    let namespace = value["metadata"]["namespace"].as_str().unwrap_or("default");
+    checked.delegation = judge(spec, findings, |spec: &DelegationSpec| match Plan::compile(spec, namespace) {
+        Ok(plan) => Findings { errors: Vec::new(), warnings: plan.warnings },
+        Err(findings) => findings,
+    });
+    Some(checked)
+}
+
+/// Adds the engine's findings to the schema's, but for fields that the schema has refused already.
+fn judge<T: DeserializeOwned>(spec: Value, findings: &mut Findings, engine: impl FnOnce(&T) -> Findings) -> Option<T> {
+    let spec = match serde_json::from_value(spec) {
+        Ok(spec) => spec,
+        Err(error) if findings.errors.is_empty() => {
+            return {
+                findings.refuse("spec", crate::text::plain(&error.to_string()));
+                None
+            };
+        }
+        Err(_) => return None,
+    };
+    let Findings { mut errors, warnings } = engine(&spec);
+    errors.retain(|error| findings.errors.iter().all(|known| known.field != error.field));
+    findings.errors.extend(errors);
+    findings.warnings = warnings;
+    Some(spec)
+}
+
+fn check_envelope(document: &Document, findings: &mut Findings) {
+    let metadata = &document.value["metadata"];
+    for (object, prefix, known) in [(&document.value, "", &TOP_LEVEL[..]), (metadata, "metadata.", &METADATA[..])] {
+        for name in object
+            .as_object()
+            .into_iter()
+            .flat_map(|fields| fields.keys())
+            .filter(|name| !known.contains(&name.as_str()))
+        {
+            let cure = nearest(name, known.iter().copied())
+                .map_or("remove it, or indent it under spec".into(), |near| format!("did you mean {near}?"));
+            findings.refuse(format!("{prefix}{}", crate::text::clip(name, 80)), format!("is not a field: {cure}"));
+        }
+    }
+    match &metadata["name"] {
+        Value::String(name) => drop(findings.read("metadata.name", name, names::object)),
+        Value::Null if metadata["generateName"].is_string() => {}
+        Value::Null => findings.refuse("metadata.name", "is missing: add it"),
+        _ => findings.refuse("metadata.name", "is of the wrong type: put it in quotes"),
+    }
+    match &metadata["namespace"] {
+        Value::String(name) if !name.is_empty() => drop(findings.read("metadata.namespace", name, names::namespace)),
+        Value::String(_) | Value::Null => {}
+        _ => findings.refuse("metadata.namespace", "is of the wrong type: put it in quotes"),
+    }
+}

@@ -1,0 +1,76 @@
+//! `make demo` and `make playground`: `demo PATH_TO_SAD [--stay]`.
+
+use std::path::PathBuf;
+
+use testbed::{Plane, PlaneOptions, Runner};
+
+/// Runs commands as a person would type them, and shows what they print.
+struct Shell(Runner);
+
+impl Shell {
+    fn run(&self, command: &str) -> String {
+        println!("$ {command}");
+        let run = self.0.call(&["-c", &format!("{{ {command}\n}} 2>&1")], b"");
+        print!("{}", run.stdout);
+        // `kubectl auth can-i` says no with a 1.
+        assert!(run.code == 0 || run.stdout.trim() == "no", "that command failed");
+        run.stdout
+    }
+
+    fn can_i(&self, question: &str, expected: &str) {
+        assert_eq!(self.run(&format!("kubectl auth can-i {question}")).trim(), expected);
+    }
+}
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let sad = PathBuf::from(arguments.first().expect("usage: demo PATH_TO_SAD [--stay]")).canonicalize().unwrap();
+    eprintln!("Starting etcd, kube-apiserver and kube-controller-manager on loopback...");
+    let plane = Plane::start(&PlaneOptions::default());
+    eprintln!("Installing sad, and starting its controller...");
+    plane.runner(&sad).run("install --no-deployment").ok();
+    let controller = plane.launch(&sad).start();
+    let path = format!("{}:{}", sad.parent().unwrap().display(), plane.assets.display());
+
+    if arguments.iter().any(|argument| argument == "--stay") {
+        println!("The playground is running. In another terminal:\n");
+        println!("  export KUBECONFIG={}\n  export PATH={path}:$PATH", plane.kubeconfig.display());
+        println!(
+            "  kubectl apply -f examples/demo/setup.yaml -f examples/demo/timed.yaml\n  kubectl get sad -n shop\n"
+        );
+        println!("Press Ctrl-C to stop it. The controller's log follows.");
+        let mut shown = 0;
+        loop {
+            let log = controller.log();
+            print!("{}", &log[shown..]);
+            shown = log.len();
+            std::thread::sleep(std::time::Duration::from_millis(200));
+        }
+    }
+
+    let shell = Shell(plane.runner("sh").env("PATH", format!("{path}:{}", std::env::var("PATH").unwrap())));
+    plane.kubectl().run("apply -f examples/demo/setup.yaml").ok();
+    plane.kubectl().run("config set-context --current --namespace shop").ok();
+
+    println!("\n# alice may edit the shop for five seconds.");
+    shell.can_i("delete pods --as alice", "no");
+    shell.run("kubectl apply -f examples/demo/timed.yaml");
+    shell.run("kubectl wait sad/hotfix --for=condition=Active");
+    shell.can_i("delete pods --as alice", "yes");
+    shell.run("kubectl wait sad/hotfix --for=condition=Active=false");
+    shell.can_i("delete pods --as alice", "no");
+
+    println!("\n# bob may read it for as long as the Job `migrate` exists.");
+    shell.run("kubectl apply -f examples/demo/event.yaml");
+    shell.can_i("get pods --as bob", "no");
+    shell.run("kubectl create job migrate --image=migrate");
+    shell.run("kubectl wait sad/migration --for=condition=Active");
+    shell.can_i("get pods --as bob", "yes");
+    shell.run("kubectl get sad");
+    shell.run("kubectl delete job migrate");
+    shell.run("kubectl wait sad/migration --for=condition=Active=false");
+    shell.can_i("get pods --as bob", "no");
+
+    eprintln!("\nStopping everything.");
+    controller.stop();
+}

@@ -1,0 +1,225 @@
+//! etcd, kube-apiserver and kube-controller-manager: on loopback, on free ports, in a temporary folder.
+
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+    sync::{
+        Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::{Client, Launch, Process, Runner, assets, eventually, free_port, process::Will};
+
+#[derive(Clone, Default)]
+pub struct PlaneOptions {
+    /// Lets etcd wait for the disk, as it does in a real cluster.
+    pub durable: bool,
+    /// Keeps an audit log.
+    pub audit: bool,
+    /// In place of plain RBAC.
+    pub authorization_config: Option<PathBuf>,
+}
+
+pub struct Plane {
+    pub admin: Client,
+    pub server: String,
+    /// The administrator's.
+    pub kubeconfig: PathBuf,
+    pub assets: PathBuf,
+    authority: rcgen::Certificate,
+    api_server: Mutex<(Command, Process)>,
+    _others: [Process; 2],
+    _will: Will,
+    dir: TempDir,
+}
+
+const AUDIT_POLICY: &str = r"
+apiVersion: audit.k8s.io/v1
+kind: Policy
+omitStages: [RequestReceived]
+omitManagedFields: true
+rules:
+- level: Request
+  verbs: [create, update]
+  resources: [{group: rbac.authorization.k8s.io, resources: [rolebindings, clusterrolebindings]}]
+- {level: Metadata, userGroups: ['system:serviceaccounts']}
+- level: Metadata
+  verbs: [create, update, patch, delete, deletecollection]
+  resources: [{group: rbac.authorization.k8s.io}, {group: authz.sad}, {group: '', resources: [pods]}]
+";
+
+impl Plane {
+    pub fn start(options: &PlaneOptions) -> Self {
+        let assets = assets("");
+        let dir = tempfile::Builder::new().prefix("sad-plane-").tempdir().unwrap();
+        let will = Will::new("sleep 1; rm -rf \"$1\"", dir.path());
+        let write = |name: &str, text: &str| std::fs::write(dir.path().join(name), text).unwrap();
+        let command = |program: &str, flags: &str| {
+            let mut command = Command::new(assets.join(program));
+            command.args(flags.split_whitespace()).current_dir(dir.path());
+            command
+        };
+        let rcgen::CertifiedKey { cert, signing_key } =
+            rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let token: String = rcgen::KeyPair::generate().unwrap().public_key_raw()[1..25]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect();
+        let accounts = rcgen::KeyPair::generate().unwrap();
+        write("tls.crt", &cert.pem());
+        write("tls.key", &signing_key.serialize_pem());
+        write("accounts.key", &accounts.serialize_pem());
+        write("accounts.pub", &accounts.public_key_pem());
+        write("tokens.csv", &format!("{token},admin,admin,system:masters\n"));
+        write("audit.yaml", AUDIT_POLICY);
+
+        let [port, client, peer] = [(); 3].map(|()| free_port());
+        let (server, client, peer) = (
+            format!("https://127.0.0.1:{port}"),
+            format!("http://127.0.0.1:{client}"),
+            format!("http://127.0.0.1:{peer}"),
+        );
+        let etcd = format!(
+            "--data-dir=etcd --listen-client-urls={client} --advertise-client-urls={client} --listen-peer-urls={peer}
+            --initial-advertise-peer-urls={peer} --initial-cluster=default={peer} --log-level=warn --unsafe-no-fsync={}",
+            !options.durable
+        );
+        let etcd = Process::spawn(&mut command("etcd", &etcd), &dir.path().join("etcd.log"));
+        let mut api_server = command(
+            "kube-apiserver",
+            &format!(
+                "--etcd-servers={client} --cert-dir=. --tls-cert-file=tls.crt --tls-private-key-file=tls.key --secure-port={port}
+                --bind-address=127.0.0.1 --advertise-address=127.0.0.1 --endpoint-reconciler-type=none --token-auth-file=tokens.csv
+                --service-cluster-ip-range=10.0.0.0/16 --service-account-key-file=accounts.pub
+                --service-account-signing-key-file=accounts.key --service-account-issuer={server}
+                --disable-admission-plugins=ServiceAccount {}",
+                if options.audit { "--audit-policy-file=audit.yaml --audit-log-path=audit.log --audit-log-maxsize=100000" } else { "" }
+            ),
+        );
+        api_server.arg(
+            options.authorization_config.as_ref().map_or("--authorization-mode=RBAC".into(), |path| {
+                format!("--authorization-config={}", path.display())
+            }),
+        );
+        let admin = Client::new(&server, vec![cert.der().to_vec()], &token);
+        let running = launch(&mut api_server, dir.path(), &admin);
+
+        let kubeconfig = write_kubeconfig(dir.path(), &server, &json!({"token": token}));
+        let flags = "--secure-port=0 --leader-elect=false --controllers=namespace,garbagecollector,clusterrole-aggregation --kube-api-qps=200";
+        let manager = Process::spawn(
+            command("kube-controller-manager", flags).arg("--kubeconfig").arg(&kubeconfig),
+            &dir.path().join("manager.log"),
+        );
+        let edit = "/apis/rbac.authorization.k8s.io/v1/clusterroles/admin";
+        eventually("roles are aggregated", || {
+            admin.must("GET", edit, &Value::Null)["rules"].to_string().contains("pods/log")
+        });
+        Self {
+            admin,
+            server,
+            kubeconfig,
+            assets,
+            authority: cert,
+            api_server: Mutex::new((api_server, running)),
+            _others: [etcd, manager],
+            _will: will,
+            dir,
+        }
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// A path in the plane's folder that nothing else has.
+    pub fn scratch(&self, name: &str) -> PathBuf {
+        scratch(self.dir(), name)
+    }
+
+    /// Kills the API server, does something, and starts it again.
+    pub fn restart_api_server(&self, meanwhile: impl FnOnce()) {
+        let (command, process) = &mut *self.api_server.lock().unwrap();
+        process.kill();
+        meanwhile();
+        *process = launch(command, self.dir(), &self.admin);
+    }
+
+    pub fn signal_api_server(&self, name: &str) {
+        self.api_server.lock().unwrap().1.signal(name);
+    }
+
+    pub fn token(&self, namespace: &str, account: &str) -> String {
+        let request = json!({"apiVersion": "authentication.k8s.io/v1", "kind": "TokenRequest", "spec": {"expirationSeconds": 604_800}});
+        let reply = self.admin.must(
+            "POST",
+            &format!("/api/v1/namespaces/{namespace}/serviceaccounts/{account}/token"),
+            &request,
+        );
+        reply["status"]["token"].as_str().unwrap().into()
+    }
+
+    pub fn client(&self, token: &str) -> Client {
+        Client::new(&self.server, vec![self.authority.der().to_vec()], token)
+    }
+
+    /// `user` is a kubeconfig's user entry.
+    pub fn kubeconfig_for(&self, server: &str, user: &Value) -> PathBuf {
+        write_kubeconfig(self.dir(), server, user)
+    }
+
+    /// A kubeconfig that acts as `user`.
+    pub fn kubeconfig_as(&self, user: &str) -> PathBuf {
+        let admin: Value = serde_json::from_slice(&std::fs::read(&self.kubeconfig).unwrap()).unwrap();
+        self.kubeconfig_for(&self.server, &json!({"token": admin["users"][0]["user"]["token"], "as": user}))
+    }
+
+    /// Runs a program as the administrator.
+    pub fn runner(&self, program: impl Into<PathBuf>) -> Runner {
+        Runner::new(program).env("KUBECONFIG", &self.kubeconfig).env("KUBECACHEDIR", self.dir().join("cache"))
+    }
+
+    pub fn kubectl(&self) -> Runner {
+        self.runner(self.assets.join("kubectl"))
+    }
+
+    /// Prepares to run the controller as its own service account. `sad` must be installed.
+    pub fn launch(&self, sad: impl Into<PathBuf>) -> Launch<'_> {
+        Launch::new(self, sad.into())
+    }
+
+    /// The audit log so far.
+    pub fn audit(&self) -> Vec<Value> {
+        let text = std::fs::read_to_string(self.dir().join("audit.log")).unwrap();
+        text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
+    }
+}
+
+fn launch(command: &mut Command, dir: &Path, admin: &Client) -> Process {
+    let mut process = Process::spawn(command, &dir.join("apiserver.log"));
+    eventually("the API server is ready", || {
+        assert!(process.exit_code().is_none(), "the API server stopped:\n{}", process.log());
+        admin.call("GET", "/readyz", &Value::Null).is_ok()
+    });
+    process
+}
+
+fn scratch(dir: &Path, name: &str) -> PathBuf {
+    static NEXT: AtomicUsize = AtomicUsize::new(1);
+    dir.join(format!("{}-{name}", NEXT.fetch_add(1, Ordering::Relaxed)))
+}
+
+fn write_kubeconfig(dir: &Path, server: &str, user: &Value) -> PathBuf {
+    let config = json!({
+        "apiVersion": "v1", "kind": "Config", "current-context": "sad",
+        "clusters": [{"name": "sad", "cluster": {"server": server, "certificate-authority": dir.join("tls.crt")}}],
+        "users": [{"name": "sad", "user": user}],
+        "contexts": [{"name": "sad", "context": {"cluster": "sad", "user": "sad"}}],
+    });
+    let path = scratch(dir, "kubeconfig");
+    std::fs::write(&path, config.to_string()).unwrap();
+    path
+}
