@@ -48,6 +48,8 @@ pub fn run(args: &Args) -> Outcome {
 
 pub fn show(document: &Document, findings: &Findings) {
     for (label, faults) in [("error", &findings.errors), ("warning", &findings.warnings)] {
+        let mut faults: Vec<_> = faults.iter().collect();
+        faults.sort_by_key(|fault| document.line(&fault.field));
         for fault in faults {
             output::note(&format!("{}: {label}: {fault}", document.place(&fault.field)));
         }

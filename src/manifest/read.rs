@@ -31,7 +31,11 @@ pub struct Document {
 impl Document {
     /// `FILE:LINE` of one of its fields.
     pub fn place(&self, field: &str) -> String {
-        format!("{}:{}", self.file, self.offset + self.lines.find(field))
+        format!("{}:{}", self.file, self.line(field))
+    }
+
+    pub fn line(&self, field: &str) -> u64 {
+        self.offset + self.lines.find(field)
     }
 
     pub fn kind(&self) -> &str {

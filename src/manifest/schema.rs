@@ -88,6 +88,14 @@ pub fn check(value: &mut Value, schema: &Value, field: &str, findings: &mut Find
                 _ => "put it in quotes",
             };
             findings.refuse(field, format!("{} is of the wrong type: {cure}", plain(&clip(&other.to_string(), 60))));
+            // A stand-in of the right type lets the other fields be judged.
+            *other = match expected {
+                "object" => return,
+                "array" => Value::Array(Vec::new()),
+                "integer" => 0.into(),
+                "boolean" => false.into(),
+                _ => schema["enum"][0].as_str().unwrap_or("1").into(),
+            };
         }
     }
 }

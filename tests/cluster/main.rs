@@ -1,0 +1,19 @@
+//! The real `sad` against a real control plane. Access is proved by asking the API server's authorizer.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+
+mod bindings;
+mod clock;
+mod edits;
+mod events;
+mod examples;
+mod faults;
+mod files;
+mod guard;
+mod install;
+mod leadership;
+mod monitoring;
+mod outages;
+mod reach;
+mod scene;
+mod timing;
+mod unguarded;
