@@ -1,6 +1,6 @@
 # The tests mostly wait, so more of them run at once than there are cores.
 THREADS ?= 5
-SECONDS ?= 600
+DURATION ?= 600
 SEED ?= 1
 
 .PHONY: build test demo playground assets generate soak bench static
@@ -27,7 +27,7 @@ generate:
 	SAD_GENERATE=1 cargo test --workspace --lib the_checked_in_manifests_are_current
 
 soak: build assets
-	cargo run --locked --workspace --example soak -- target/release/sad $(SECONDS) $(SEED)
+	cargo run --locked --workspace --example soak -- target/release/sad $(DURATION) $(SEED)
 
 bench: assets
 	cargo bench --locked --bench speed -- $(ONLY)

@@ -67,7 +67,10 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
 }
 
 async fn delegations(api: &Api) -> Outcome<Vec<Bare>> {
-    Ok(found(api.list(&Query::new(DELEGATIONS.all("")).metadata_only(true)).await)?.unwrap_or_default())
+    match api.list(&Query::new(DELEGATIONS.all("")).metadata_only(true)).await {
+        Err(error) if error.is_not_found() => Ok(Vec::new()),
+        other => Ok(other?),
+    }
 }
 
 /// Deletes every delegation and every lent binding, doing the controller's part in case there is none.

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use http::{Method, Request, Response, header};
@@ -10,6 +10,7 @@ use http_body_util::BodyExt;
 use kube::client::Body;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
+use tokio::sync::Notify;
 
 use super::resource::escape;
 use crate::text::{clip, plain};
@@ -45,6 +46,11 @@ impl ApiError {
         self.code() == Some(409)
     }
 
+    /// Whether something other than the API server's handler for that path, such as a load balancer, refused.
+    pub fn is_from_elsewhere(&self) -> bool {
+        matches!(self, Self::Refused { message, .. } if message.starts_with("HTTP "))
+    }
+
     /// Reads a Kubernetes Status, or whatever a proxy sent in its place.
     pub fn refusal(code: u16, body: &[u8]) -> Self {
         let status: Value = serde_json::from_slice(body).unwrap_or_default();
@@ -55,10 +61,10 @@ impl ApiError {
     }
 }
 
-/// Turns "not found" into `None`.
+/// Turns "not found" into `None`. A load balancer's 404 says nothing of the object, and stays an error.
 pub fn found<T>(result: Result<T, ApiError>) -> Result<Option<T>, ApiError> {
     match result {
-        Err(error) if error.is_not_found() => Ok(None),
+        Err(error) if error.is_not_found() && !error.is_from_elsewhere() => Ok(None),
         other => other.map(Some),
     }
 }
@@ -71,6 +77,8 @@ struct Inner {
     config: kube::Config,
     client: Mutex<kube::Client>,
     deadline: Duration,
+    /// Tells the open watches that a call has timed out.
+    timeouts: Notify,
 }
 
 #[derive(Deserialize)]
@@ -132,7 +140,7 @@ impl Api {
             .headers
             .push((header::USER_AGENT, header::HeaderValue::from_static(concat!("sad/", env!("CARGO_PKG_VERSION")))));
         let client = Mutex::new(kube::Client::try_from(config.clone())?);
-        Ok(Self(Arc::new(Inner { config, client, deadline })))
+        Ok(Self(Arc::new(Inner { config, client, deadline, timeouts: Notify::new() })))
     }
 
     pub fn server(&self) -> String {
@@ -232,7 +240,12 @@ impl Api {
         body: Vec<u8>,
         deadline: Duration,
     ) -> Result<T, ApiError> {
-        let bytes = self.within(deadline, async { self.read(self.send(request, body).await?).await }).await?;
+        let started = Instant::now();
+        let bytes = self.within(deadline, async { self.read(self.send(request, body).await?).await }).await;
+        if bytes.is_err() && started.elapsed() >= deadline {
+            self.0.timeouts.notify_waiters();
+        }
+        let bytes = bytes?;
         serde_json::from_slice(&bytes).map_err(|error| ApiError::Garbled(plain(&error.to_string())))
     }
 
@@ -265,6 +278,12 @@ impl Api {
                 cause: format!("no answer in {} seconds", deadline.as_secs()),
             })
         })
+    }
+
+    /// Resolves when a call next times out. Whatever silenced that call may have silenced the watches too.
+    pub(super) async fn timed_out(&self) -> ApiError {
+        self.0.timeouts.notified().await;
+        ApiError::Unreachable { server: self.server(), cause: "another call got no answer".into() }
     }
 
     pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> ApiError {

@@ -124,8 +124,13 @@ pub async fn remove(api: &Api, key: &BindingKey, held: &Binding, unchanged: bool
             reply => return Ok(reply.is_some()),
         }
     }
-    found(api.merge::<Value>(&path(key), &json!({"metadata": {"uid": held.uid, "finalizers": null}})).await)?;
-    Ok(true)
+    let patch = json!({"metadata": {"uid": held.uid, "finalizers": null}});
+    match found(api.merge::<Value>(&path(key), &patch).await)? {
+        Some(reply) if reply["metadata"]["finalizers"].is_array() => {
+            Err(ApiError::Garbled("its finalizers were put back: exempt it from mutating admission".into()))
+        }
+        _ => Ok(true),
+    }
 }
 
 /// The lent bindings of one kind.

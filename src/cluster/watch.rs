@@ -69,8 +69,10 @@ pub async fn watch<W: Wire>(api: Api, query: Query, deliver: impl FnMut(Update<W
         let started = Instant::now();
         let result = if watch.version.is_empty() { watch.list::<W>().await } else { watch.follow::<W>().await };
         if let Err(error) = result {
-            // 410: the server no longer has our version. 404: the kind was deleted, and may come back afresh.
+            // 410: the server no longer has our version. 404: the kind was deleted, and may come back afresh. And a
+            // watch that was silent to its end may be so again, whereas a list is always answered or fails.
             if matches!(error.code(), Some(410 | 404))
+                || started.elapsed() >= LIFETIME + GRACE
                 || matches!(error, ApiError::Garbled(_))
                 || error.to_string().contains("Too large resource version")
             {
@@ -92,8 +94,8 @@ impl<F> Watch<F> {
     {
         let started = Instant::now();
         let listed = self.api.list_with(&self.query, W::keep).await;
-        if listed.as_ref().is_err_and(ApiError::is_not_found) {
-            // A kind that does not exist has no objects.
+        if listed.as_ref().is_err_and(ApiError::is_not_found) && self.query.path.contains(crate::api::GROUP) {
+            // A kind of ours whose CRD is gone has no objects.
             (self.deliver)(Update::Listed(Vec::new(), u64::MAX));
         }
         let (items, version) = listed?;
@@ -137,7 +139,10 @@ impl<F> Watch<F> {
                 }
             }
         };
-        api.within(LIFETIME + GRACE, read).await?;
+        tokio::select! {
+            result = api.within(LIFETIME + GRACE, read) => result?,
+            error = api.timed_out() => return Err(error),
+        }
         // A watch that ends early was ended by a server that is stopping. One that ends late was not being read.
         if !(LIFETIME / 2..LIFETIME + GRACE).contains(&opened.elapsed()) {
             return Err(ApiError::Unreachable { server: api.server(), cause: "the watch was cut off".into() });

@@ -31,15 +31,15 @@ pub struct Transition {
 }
 
 impl Transition {
-    /// The removal of a binding for being past `expires-at`.
-    pub fn expiry(key: &BindingKey, grant: &Grant) -> Self {
+    /// The removal of a binding without regard to its delegation.
+    pub fn removal(key: &BindingKey, grant: &Grant, why: &'static str) -> Self {
         Self {
             granted: false,
             key: key.clone(),
             role: grant.role.clone(),
             subjects: grant.subjects.clone(),
             mark: grant.mark.clone().unwrap_or_default(),
-            why: "the binding is past its expires-at",
+            why,
             reason: "".into(),
             due: grant.expires(),
         }

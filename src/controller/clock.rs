@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use crate::engine::time::plus;
 
 /// The longest that anything sleeps without looking at the clock, so that a step forward is noticed within a second.
-pub const TICK: Duration = Duration::from_millis(500);
+pub const TICK: Duration = Duration::from_millis(250);
 /// A smaller disagreement between the wall clock and the monotonic one is drift.
 const STEP: SignedDuration = SignedDuration::from_millis(250);
 

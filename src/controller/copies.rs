@@ -20,6 +20,7 @@ use crate::{
         plan::Uid,
         snapshot::{Interest, Snapshot},
         subject::Subject,
+        time::earliest,
     },
 };
 
@@ -121,8 +122,9 @@ impl Copies {
         self.tidy(uid);
     }
 
-    /// For a delegation that cannot be decided yet: keeps what it has until that expires, and says when that is.
-    pub fn keep(&mut self, uid: &Uid, now: Timestamp, reason: Arc<str>) -> Option<Timestamp> {
+    /// For a delegation that cannot be decided yet: keeps what it has until that expires, or until `limit`, and says
+    /// when that is.
+    pub fn keep(&mut self, uid: &Uid, now: Timestamp, limit: Option<Timestamp>, reason: Arc<str>) -> Option<Timestamp> {
         let owner = self.owners.get(uid)?;
         let kept: Vec<(BindingKey, Grant)> = match owner.terms {
             Some(_) => {
@@ -130,12 +132,17 @@ impl Copies {
             }
             None => self.held(uid).into_iter().map(|(key, binding)| (key.clone(), binding.grant.clone())).collect(),
         };
-        let why = owner.terms.as_ref().filter(|_| kept.is_empty()).map_or("the window has closed", |terms| terms.why);
+        let why = match &owner.terms {
+            Some(terms) if kept.is_empty() => terms.why,
+            _ if limit.is_some_and(|limit| limit <= now) => "the delegation was edited, and cannot be judged yet",
+            _ => "the window has closed",
+        };
+        let end = |grant: &Grant| earliest(grant.expires(), limit);
         let kept: Vec<_> = kept
             .into_iter()
-            .filter(|(_, grant)| grant.mark.is_some() && grant.expires().is_none_or(|end| end > now))
+            .filter(|(_, grant)| grant.mark.is_some() && end(grant).is_none_or(|end| end > now))
             .collect();
-        let next = kept.iter().filter_map(|(_, grant)| grant.expires()).min();
+        let next = kept.iter().filter_map(|(_, grant)| end(grant)).min();
         self.want(uid, kept, Some(Terms { may_grant: false, why, reason, since: now }));
         next
     }
@@ -352,7 +359,7 @@ impl Copies {
         self.news.touched.insert(work.owner.clone());
         let cluster = key.namespace.is_empty();
         match result {
-            None => self.retry(&key, Duration::from_millis(10), false),
+            None => self.retry(&key, Duration::from_millis(10), revokes),
             Some(Ok(binding)) => {
                 work.unsure = false;
                 if write.is_some() {

@@ -55,6 +55,8 @@ pub struct StoredState {
     /// Of the status with its checkpoint. Zero if the seal is not ours.
     pub digest: u64,
     pub serial: u64,
+    /// The fingerprint of the spec that the checkpoint rests on. Kept up only while an event can close a window.
+    pub basis: String,
     /// The seals of our writes that may yet turn up.
     pub sent: Vec<String>,
     pub flying: bool,
@@ -135,7 +137,7 @@ impl Entry {
         self.stored.finalizers.clone_from(&meta.finalizers);
     }
 
-    /// Returns whether the stored state replaced ours.
+    /// Returns whether it gives cause to decide again.
     fn note_status(&mut self, stored: &Stored, arrival: &Arrival, first: bool) -> bool {
         let decoded = stored.status::<DelegationStatus>().ok();
         let blank = decoded.as_ref().is_some_and(|status| status.checkpoint.is_empty());
@@ -148,8 +150,15 @@ impl Entry {
             self.stored.serial = serial;
             self.stored.sent.clear();
         }
+        let waits = self.delegation.plan.as_ref().is_ok_and(|plan| plan.timing.closers.has_events());
+        let mut recorded = false;
+        if waits && serial.is_some() && self.stored.basis != self.delegation.fingerprint {
+            let basis = serde_json::from_str::<Checkpoint>(&status.checkpoint).ok().and_then(|it| it.state.basis);
+            self.stored.basis = basis.map(|basis| basis.spec).unwrap_or_default();
+            recorded = self.stored.basis == self.delegation.fingerprint;
+        }
         if !first && !foreign {
-            return false;
+            return recorded;
         }
         let checkpoint = std::mem::take(&mut status.checkpoint);
         match serde_json::from_str(&checkpoint).ok().filter(|_| serial.is_some() || arrival.credulous) {

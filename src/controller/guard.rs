@@ -6,9 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
-use super::{reactor::Reactor, sources::Source};
+use super::{Shared, reactor::Reactor, sources::Source};
 use crate::{
     cluster::{watch::Update, wire::Stored},
     engine::{
@@ -131,7 +131,7 @@ impl Reactor {
     /// Reads the guard directly, and then decides the delegation again.
     pub fn confirm_guard(&mut self, uid: &Uid) {
         let Guard::Standing(ledger) = &self.guard.state else { return };
-        let (api, ledger) = (self.shared.api.clone(), ledger.clone());
+        let (Shared { api, metrics, .. }, ledger) = (self.shared.clone(), ledger.clone());
         let in_flight = !self.guard.unconfirmed.is_empty();
         self.guard.unconfirmed.insert(uid.clone());
         if in_flight {
@@ -139,8 +139,14 @@ impl Reactor {
         }
         let call = async move {
             let sent = Instant::now();
-            if Inspection::read(&api, true).await.is_ok_and(|found| found.epoch() == ledger.epoch) {
-                return Some((sent, ledger));
+            match Inspection::read(&api, true).await {
+                Ok(found) if found.epoch() == ledger.epoch => return Some((sent, ledger)),
+                Ok(_) => {}
+                Err(error) => {
+                    metrics.error("watch");
+                    warn!("new specs wait, since the guard cannot be read: {error}");
+                    tokio::time::sleep(RETRY * 3).await;
+                }
             }
             tokio::time::sleep(RETRY).await;
             None

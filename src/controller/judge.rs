@@ -25,6 +25,7 @@ use crate::{
     },
 };
 
+const EDIT_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
 /// Events past this many are dropped, oldest first. The log has them all.
 const MAX_EVENTS: usize = 25_000;
 
@@ -50,11 +51,13 @@ impl Reactor {
     fn decide_one(&mut self, uid: &Uid, entry: &mut Entry, since: Timestamp) {
         let now = self.time.now;
         self.set_kinds(uid, entry, watched_kinds(&entry.delegation, &entry.memory.state));
-        let mut context = Context { permit: self.permit(entry), gap: entry.gap };
+        let unrecorded = entry.stored.basis != entry.delegation.fingerprint;
+        let mut context = Context { permit: self.permit(entry), gap: entry.gap, unrecorded, vanished: Vec::new() };
         if let Some(gap) = context.gap.as_mut().filter(|_| entry.first_look) {
             let held = self.copies.held(uid);
             gap.witness = held.iter().filter_map(|(_, binding)| binding.grant.mark.as_ref()?.due).max();
-            gap.vanished = held.is_empty() && entry.status.binding_count > 0;
+            let listed = entry.status.bindings.iter().map(|binding| BindingKey::new(&binding.namespace, &binding.name));
+            context.vanished = listed.filter(|key| held.binary_search_by_key(&key, |(key, _)| *key).is_err()).collect();
         }
         let (delegation, state) = (&entry.delegation, &mut entry.memory.state);
         let before = (state.round, std::mem::discriminant(&state.stage));
@@ -67,7 +70,12 @@ impl Reactor {
         let moved = before != (state.round, std::mem::discriminant(&state.stage));
         let reason: Arc<str> = delegation.spec.reason.as_deref().unwrap_or_default().into();
         let wake = match &mut verdict {
-            None => self.copies.keep(uid, plus(now, entry.skew), reason),
+            None => {
+                // An edit may take access away, so what was lent before it is not kept for long.
+                let edited = state.basis.as_ref().is_some_and(|basis| basis.spec != delegation.fingerprint);
+                let limit = edited.then(|| plus(self.time.at(entry.seen), EDIT_PATIENCE + entry.skew));
+                self.copies.keep(uid, plus(now, entry.skew), limit, reason)
+            }
             Some(verdict) => {
                 let terms = Terms { may_grant: verdict.may_grant, why: verdict.why, reason, since };
                 self.copies.want(uid, std::mem::take(&mut verdict.bindings), Some(terms));

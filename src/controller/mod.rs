@@ -33,6 +33,9 @@ use lease::{Elector, Mandate};
 use metrics::Metrics;
 use reactor::Reactor;
 
+/// Without its key the controller can judge nothing. After this many tries, a second apart, it takes everything back.
+const KEYLESS_PATIENCE: u32 = 20;
+
 /// What every part of a replica shares.
 #[derive(Clone)]
 pub struct Shared {
@@ -89,7 +92,7 @@ pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Outp
 }
 
 async fn obtain_sealer(shared: &Shared) -> Sealer {
-    let mut reported = String::new();
+    let (mut reported, mut refusals) = (String::new(), 0);
     loop {
         match Sealer::obtain(&shared.api, &shared.home).await {
             Ok(sealer) => return sealer,
@@ -103,6 +106,10 @@ async fn obtain_sealer(shared: &Shared) -> Sealer {
                 }
                 reported = message;
                 shared.metrics.error("start");
+                refusals = if matches!(error, ApiError::Unreachable { .. }) { 0 } else { refusals + 1 };
+                if refusals >= KEYLESS_PATIENCE {
+                    sweeper::remove_everything(shared, "the controller cannot read its key").await;
+                }
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         }

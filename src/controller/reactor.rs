@@ -41,6 +41,8 @@ use crate::{
 
 /// A longer pause between two turns of the loop means that the process was frozen.
 const FROZEN: Duration = Duration::from_secs(3);
+/// After oversleeping by a tick, grants wait this long for what the watches have in their buffers.
+const HESITATION: Duration = Duration::from_millis(100);
 /// How long a stopping leader spends on writes that it has queued.
 const FAREWELL: Duration = Duration::from_secs(2);
 /// The most messages between two looks at the alarms.
@@ -64,6 +66,7 @@ pub struct Reactor {
     /// After a freeze, nothing is granted until the watches have had time to catch up.
     thawing: Option<Instant>,
     pub thawed: Option<Instant>,
+    hesitating: Option<Instant>,
     stopping: Option<Instant>,
     next_survey: Instant,
 
@@ -99,6 +102,7 @@ impl Reactor {
             standby: Some(standby),
             thawing: None,
             thawed: None,
+            hesitating: None,
             stopping: None,
             next_survey: Instant::now(),
             sources: Sources::default(),
@@ -121,12 +125,13 @@ impl Reactor {
         self.watch_common();
         let mut retry = None;
         loop {
-            let sooner = [retry, self.thawing, self.next_call()].into_iter().flatten().min();
+            let sooner = [retry, self.thawing, self.hesitating, self.next_call()].into_iter().flatten().min();
             let pause = self
                 .shared
                 .clock
                 .sleep_for(self.alarms.next())
                 .min(sooner.map_or(TICK, |at| at.saturating_duration_since(Instant::now())));
+            let asleep = Instant::now();
             let first = tokio::select! {
                 biased;
                 () = &mut *stop, if self.stopping.is_none() => {
@@ -136,6 +141,10 @@ impl Reactor {
                 Some(Ok(message)) = self.calls.join_next() => Some(message),
                 message = self.receiver.recv() => message,
                 () = tokio::time::sleep(pause) => None,
+            };
+            self.hesitating = match asleep.elapsed() > pause + TICK {
+                true => Some(Instant::now() + HESITATION),
+                false => self.hesitating.filter(|until| *until > Instant::now()),
             };
             self.read_clock();
             self.decide_dirty();
@@ -174,6 +183,10 @@ impl Reactor {
 
     /// Whether the view of the cluster is fit to grant from.
     pub fn may_grant(&self) -> bool {
+        self.is_ready() && self.hesitating.is_none()
+    }
+
+    fn is_ready(&self) -> bool {
         self.sources.common_are_current() && !self.is_thawing() && !self.is_stopping()
     }
 
@@ -218,12 +231,12 @@ impl Reactor {
     /// What is looked at by the tick rather than on each change.
     fn survey(&mut self) {
         if self.has_started() {
-            self.shared.metrics.set_ready(self.may_grant());
+            self.shared.metrics.set_ready(self.is_ready());
         }
         if self.time.instant < self.next_survey {
             return;
         }
-        self.next_survey = self.time.instant + TICK / 2;
+        self.next_survey = self.time.instant + TICK;
         if self.sources.review_losses() {
             self.dirty_all();
         }

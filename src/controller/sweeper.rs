@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use futures::StreamExt;
 use jiff::{SignedDuration, Timestamp};
 use tokio::task::JoinSet;
 use tracing::warn;
@@ -71,7 +72,7 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
             && let Some((_, key)) = expiring.order.first().filter(|(at, _)| *at <= now).cloned()
             && let Some(binding) = expiring.remove(&key)
         {
-            removals.spawn(remove(shared.clone(), key, binding));
+            removals.spawn(remove(shared.clone(), key, binding, "the binding is past its expires-at"));
         }
         shared.metrics.overdue.set(failing.len() as i64);
         let next = expiring.order.first().map(|(at, _)| *at).filter(|_| removals.len() < CONCURRENCY);
@@ -118,11 +119,23 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
     }
 }
 
-async fn remove(shared: Shared, key: BindingKey, binding: Binding) -> (BindingKey, Binding, Result<bool, ApiError>) {
+/// One pass, expired or not.
+pub async fn remove_everything(shared: &Shared, why: &'static str) {
+    let lent = futures::stream::iter(bindings::lent(&shared.api).await.unwrap_or_default());
+    lent.for_each_concurrent(CONCURRENCY, async |(key, binding)| drop(remove(shared.clone(), key, binding, why).await))
+        .await;
+}
+
+async fn remove(
+    shared: Shared,
+    key: BindingKey,
+    binding: Binding,
+    why: &'static str,
+) -> (BindingKey, Binding, Result<bool, ApiError>) {
     let result = bindings::remove(&shared.api, &key, &binding, true).await;
     if let Ok(true) = result {
         let now = shared.clock.now();
-        let transition = Transition::expiry(&key, &binding.grant);
+        let transition = Transition::removal(&key, &binding.grant, why);
         transition.publish(&shared.metrics, now);
         // The log line is the lasting record. An Event must not hold up the next removal.
         tokio::spawn(async move {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Shared, copies::Job, lease::Mandate, reactor::Reactor};
 use crate::{
     cluster::{ApiError, bindings, events},
-    engine::binding::{Binding, Write},
+    engine::binding::{Binding, Grant, Write},
 };
 
 const REVOCATIONS: usize = 16;
@@ -134,15 +134,24 @@ async fn perform(shared: &Shared, mandate: &Mandate, job: &Job) -> Option<Result
         }
         _ => false,
     };
-    if expired || !mandate.holds() {
+    if (expired && !job.revokes) || !mandate.holds() {
         return None;
     }
     Some(match (&job.write, &job.held) {
-        (Some(Write::Create(grant)), _) => bindings::create(api, key, grant).await.map(Some),
-        (Some(Write::Replace { grant, .. }), Some(held)) => bindings::replace(api, key, held, grant).await.map(Some),
-        (Some(Write::Delete | Write::DropFinalizers), Some(held)) => {
-            bindings::remove(api, key, held, false).await.map(|_| None)
+        (Some(Write::Create(grant)), _) => {
+            bindings::create(api, key, grant).await.and_then(|stored| as_sent(stored, grant))
         }
+        (Some(Write::Replace { grant, .. }), Some(held)) if !expired => {
+            bindings::replace(api, key, held, grant).await.and_then(|stored| as_sent(stored, grant))
+        }
+        (Some(_), Some(held)) => bindings::remove(api, key, held, false).await.map(|_| None),
         _ => bindings::fetch(api, key).await,
     })
+}
+
+/// A write that is altered on its way in has failed, and must not be repeated without a pause.
+fn as_sent(stored: Binding, sent: &Grant) -> Result<Option<Binding>, ApiError> {
+    let altered =
+        || ApiError::Garbled("it was stored otherwise than it was sent: exempt it from mutating admission".into());
+    if stored.grant == *sent { Ok(Some(stored)) } else { Err(altered()) }
 }

@@ -12,6 +12,7 @@ use super::{
     snapshot::{Interest, Snapshot, scope},
     state::{Stage, State, Window},
     subject::SubjectKind,
+    time::{SECOND, plus},
 };
 use crate::{
     api::{ObjectKind, Phase},
@@ -28,6 +29,11 @@ pub struct Context {
     pub permit: Permit,
     /// Set when events may have gone unseen.
     pub gap: Option<Gap>,
+    /// No stored checkpoint has this spec's records of objects yet. A window that an event closes is not granted
+    /// until one does: after a crash, a deletion could not otherwise be found.
+    pub unrecorded: bool,
+    /// On the first look after a restart: the bindings that the status lists, and that no longer exist.
+    pub vanished: Vec<BindingKey>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -48,8 +54,6 @@ pub struct Gap {
     pub since: Option<Timestamp>,
     /// When the window of an existing binding was due.
     pub witness: Option<Timestamp>,
-    /// The status lists bindings, and none of them exists.
-    pub vanished: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -91,7 +95,16 @@ pub fn decide(
     context: &Context,
     now: Timestamp,
 ) -> Option<Verdict> {
+    let open_round = state.window().map(|_| state.round);
     let mut verdict = judge(delegation, state, snapshot, context, now)?;
+    // A crash may have come between removing a binding and recording the event that closed its window.
+    if let Some(timing) = delegation.plan.as_ref().ok().map(|plan| &plan.timing).filter(|it| it.closers.has_events())
+        && open_round == Some(state.round)
+        && verdict.bindings.iter().any(|(key, _)| context.vanished.contains(key))
+    {
+        Rounds { timing, snapshot, namespace: &delegation.namespace, since: now, now }.close(state, now);
+        verdict = judge(delegation, state, snapshot, &Context { gap: None, ..context.clone() }, now)?;
+    }
     verdict.interests.push(Interest::Namespace(delegation.namespace.clone()));
     verdict.interests.sort_unstable();
     verdict.interests.dedup();
@@ -164,11 +177,9 @@ fn judge(
     if state.record_size() > MAX_RECORD_SIZE {
         let message =
             "the triggers match more objects than can be recorded (about 20,000): narrow their value or selector";
-        return Some(Verdict {
-            stall: Some(Problem::new("TooManyObjects", message)),
-            why: "the delegation is stalled",
-            ..verdict
-        });
+        state.progress.clear();
+        let stalled = Verdict::stalled(idle, "the delegation is stalled", Problem::new("TooManyObjects", message));
+        return Some(Verdict { wake: Some(plus(now, SECOND * 60)), ..stalled });
     }
     if delegation.spec.suspend {
         return Some(Verdict { why: "the delegation is suspended", ..verdict });
@@ -176,6 +187,7 @@ fn judge(
     // A window that starts in the future was opened before the clock stepped back.
     if let Stage::Open(window) = &mut state.stage
         && window.start <= now
+        && (window.granted || !context.unrecorded || !plan.timing.closers.has_events())
         && snapshot.namespaces.contains_key(&delegation.namespace)
     {
         verdict.may_grant = verdict.stall.is_none();
@@ -192,12 +204,19 @@ fn judge(
 fn progress(rounds: &Rounds, delegation: &Delegation, state: &mut State, gap: Option<Gap>) -> bool {
     let now = rounds.now;
     let witness = gap.and_then(|gap| gap.witness).filter(|due| Some(*due) > state.last_due && *due <= now);
-    let (recorded, open_round) = (state.recorded, state.window().map(|_| state.round));
+    let recorded = state.recorded;
     let rebased = edits::rebase(rounds, delegation, state, witness);
     if rounds.timing.events().next().is_none() || matches!(state.stage, Stage::Completed { .. }) {
         return rounds.advance(state, now);
     }
     let before = (state.round, std::mem::discriminant(&state.stage));
+    if rounds.timing.events().any(|(trigger, _)| !state.progress.contains_key(&trigger.id)) {
+        // The records were dropped for their size. What has happened since cannot be known.
+        events::start_records(rounds, state, |_| Timestamp::MAX);
+        if state.window().is_some_and(|window| window.granted) && rounds.timing.closers.has_events() {
+            rounds.close(state, now);
+        }
+    }
     let caught_up = match gap.and_then(|gap| gap.since.max(recorded)).or(rebased).or(gap.map(|_| delegation.created)) {
         Some(since) => {
             let rounds = Rounds { since: witness.unwrap_or(since).max(since).min(now), ..*rounds };
@@ -205,10 +224,6 @@ fn progress(rounds: &Rounds, delegation: &Delegation, state: &mut State, gap: Op
         }
         None => rounds.advance(state, now),
     };
-    // A crash may have come between removing the bindings and recording the event that closed the window.
-    if gap.is_some_and(|gap| gap.vanished) && rounds.timing.closers.has_events() && open_round == Some(state.round) {
-        rounds.close(state, now);
-    }
     if rebased.is_some() || before != (state.round, std::mem::discriminant(&state.stage)) {
         state.recorded = Some(now);
     }

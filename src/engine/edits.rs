@@ -41,7 +41,8 @@ pub fn rebase(
         rounds.arm(state, armed, true);
         return Some(armed);
     };
-    finish_under(&old, state, edited);
+    let edited =
+        finish_under(&old, old.openers == basis.openers, state, rounds.now).map_or(edited, |end| end.max(edited));
     match &state.stage {
         &Stage::Completed { cut_short } => {
             // Only `notAfter` could have ended that window, so its round starts afresh.
@@ -81,19 +82,23 @@ fn first_arming(rounds: &Rounds, delegation: &Delegation, witness: Option<Timest
     witness.filter(|_| immediate).map_or(born, |due| due.clamp(born, plus(born, SignedDuration::from_secs(2))))
 }
 
-/// Ends what the old spec had ended by the time of an edit that nobody saw, so that the edit cannot reopen it.
-fn finish_under(old: &Basis, state: &mut State, edited: Timestamp) {
-    if let Some(end) = state.window().and_then(|window| window.end).filter(|end| *end <= edited) {
+/// Ends the window that the old spec has ended by now, so that an edit that nobody saw cannot reopen it. Returns when
+/// that was. The time of such an edit is no guide: the API server records none for one that only removes a field.
+fn finish_under(old: &Basis, same_openers: bool, state: &mut State, now: Timestamp) -> Option<Timestamp> {
+    let foreseen = state.next_end.take().filter(|_| same_openers && matches!(state.stage, Stage::Waiting { .. }));
+    let end = state.window().map_or(foreseen, |window| window.end).filter(|end| *end <= now);
+    if let Some(end) = end {
         if old.not_after == Some(end) {
-            return complete(state, true);
+            complete(state, true);
+            return Some(end);
         }
         state.round += 1;
         state.clear_counts();
         state.stage = Stage::Waiting { armed: end };
     }
-    let spent =
-        old.rounds.is_some_and(|rounds| state.round > rounds) || old.not_after.is_some_and(|last| last <= edited);
+    let spent = old.rounds.is_some_and(|rounds| state.round > rounds) || old.not_after.is_some_and(|last| last <= now);
     if spent && matches!(state.stage, Stage::Waiting { .. }) {
         complete(state, false);
     }
+    end
 }

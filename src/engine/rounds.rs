@@ -46,7 +46,10 @@ impl Rounds<'_> {
                     match due.map(|due| (due, due.max(armed))) {
                         Some((due, start)) if start <= to => self.open(state, due, start),
                         _ if self.timing.not_after.is_some_and(|last| last <= to) => complete(state, false),
-                        _ => return true,
+                        _ => {
+                            state.next_end = due.and_then(|due| self.timing.known_end(due));
+                            return true;
+                        }
                     }
                 }
                 Stage::Open(window) => {
@@ -127,7 +130,7 @@ impl Rounds<'_> {
         objects.sort();
         objects.dedup();
         state.clear_counts();
-        state.last_due = Some(due);
+        (state.last_due, state.next_end) = (Some(due), None);
         state.stage = Stage::Open(Window { due, start, end: self.end(due, state), objects, granted: false });
         conditions::release(self, state);
     }

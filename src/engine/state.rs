@@ -18,6 +18,9 @@ pub struct State {
     /// When the latest window was due.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_due: Option<Timestamp>,
+    /// When the waiting round's window will end, if the clock alone decides that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_end: Option<Timestamp>,
     /// The spec that the stage was reached under.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub basis: Option<Basis>,

@@ -8,6 +8,7 @@ mod controller;
 mod plane;
 mod process;
 mod proxy;
+pub mod soak;
 
 use std::{
     path::{Path, PathBuf},

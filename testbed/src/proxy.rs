@@ -46,11 +46,13 @@ pub enum Action {
     Pass,
     /// Answers with this status, and the API server never hears of the call.
     Refuse(u16),
-    /// Never answers, and the API server never hears of the call. A watch that is open goes silent.
+    /// Answers 404 as a load balancer with no backend does.
+    Misroute,
+    /// Never answers, and the API server never hears of the call. An open watch is silent while the rule stands.
     Hang,
     /// Makes the call, then drops the connection.
     LoseReply,
-    /// Makes the call, and never answers.
+    /// Makes the call, and never answers. An open watch goes silent for good.
     Swallow,
     /// Ends a watch as the API server does when its version is too old.
     Expire,
@@ -158,10 +160,11 @@ async fn relay(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<Re
     let call = Call { method: head.method.to_string(), path: head.uri.to_string(), accept };
     let changes = shared.changes.subscribe();
     let action = shared.judge(&call);
-    if matches!(action, Action::Refuse(_) | Action::Expire | Action::Hang) {
+    if matches!(action, Action::Refuse(_) | Action::Misroute | Action::Expire | Action::Hang) {
         shared.note(&call, action);
         return match action {
             Action::Refuse(code) => Ok(whole(code, status(code).to_string().into())),
+            Action::Misroute => Ok(whole(404, "default backend".into())),
             Action::Expire => Ok(whole(200, expired())),
             _ => std::future::pending().await,
         };
@@ -186,19 +189,23 @@ type OpenWatch = (Arc<Shared>, Call, kube::client::Body, watch::Receiver<()>);
 
 async fn next_frame(open: Option<OpenWatch>) -> Option<(io::Result<Frame<Bytes>>, Option<OpenWatch>)> {
     let (shared, call, mut body, mut changes) = open?;
+    let mut action = Action::Pass;
     loop {
-        let action = tokio::select! {
+        action = tokio::select! {
             biased;
             _ = changes.changed() => shared.judge(&call),
-            frame = body.frame() => return Some((frame?.map_err(io::Error::other), Some((shared, call, body, changes)))),
+            frame = body.frame(), if action == Action::Pass => {
+                return Some((frame?.map_err(io::Error::other), Some((shared, call, body, changes))));
+            }
         };
         if action != Action::Pass {
             shared.note(&call, action);
-            return match action {
-                Action::Expire => Some((Ok(Frame::data(expired())), None)),
-                Action::Hang | Action::Swallow => std::future::pending().await,
-                _ => Some((Err(io::Error::other("cut")), None)),
-            };
+        }
+        match action {
+            Action::Pass | Action::Hang => {}
+            Action::Expire => return Some((Ok(Frame::data(expired())), None)),
+            Action::Swallow => std::future::pending().await,
+            _ => return Some((Err(io::Error::other("cut")), None)),
         }
     }
 }

@@ -220,7 +220,10 @@ impl Scene {
     #[track_caller]
     pub fn lend(&self, name: &str, overlay: &str) -> Value {
         let delegation = self.submit(name, overlay);
-        self.status(&delegation);
+        // A window that an event closes is first stored as waiting, and only then granted.
+        self.until(&delegation, "it is acted on", |status| {
+            status["phase"] != "Waiting" || status["windowStart"].is_null() || !condition(status, "Stalled").is_null()
+        });
         delegation
     }
 

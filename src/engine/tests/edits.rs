@@ -47,10 +47,15 @@ fn an_edit_in_an_outage_cannot_reopen_a_window_that_had_closed() {
     rig.edit(50, "{deletionTime: 1h}");
     assert_eq!(rig.at(60).phase, Phase::Completed);
 
-    let mut rig = Rig::started("{deletionTime: 10s}");
-    rig.crash();
-    rig.edit(5, "{deletionTime: 1h}");
-    assert!(rig.grants(60));
+    // The API server's record of when an edit was made can be too early, so it is never enough to reopen one.
+    for (before, edited) in
+        [("{deletionTime: 10s}", 5), ("{triggers: [{kind: Time, value: 10s}], deletionTime: 10s}", 50)]
+    {
+        let mut rig = Rig::started(before);
+        rig.crash();
+        rig.edit(edited, &before.replace("deletionTime: 10s", "deletionTime: 1h"));
+        assert_eq!(rig.at(60).phase, Phase::Completed, "{before}");
+    }
 }
 
 #[test]

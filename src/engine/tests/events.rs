@@ -4,7 +4,7 @@ use crate::{
         Change::{Add, Del, Update},
         Phase,
     },
-    engine::decide::Gap,
+    engine::decide::{Context, Gap, decide},
 };
 
 #[test]
@@ -119,10 +119,24 @@ fn a_binding_written_just_before_a_crash_says_when_its_window_was_due() {
 
 #[test]
 fn bindings_removed_just_before_a_crash_stay_removed() {
-    let mut rig = Rig::started("{deletionTriggers: [{kind: AddPod, value: brief}]}");
+    let mut rig = Rig::new("{namespaces: [dev, ops], deletionTriggers: [{kind: AddPod, value: brief}]}");
+    rig.snapshot.namespaces.insert("ops".into(), Default::default());
+    let lent = rig.at(0).bindings;
     rig.crash();
-    rig.gap = Some(Gap { vanished: true, ..Gap::default() });
-    assert_eq!(rig.at(10).phase, Phase::Completed);
+    let context = Context { vanished: vec![lent[1].0.clone()], ..Context::default() };
+    let verdict = decide(&rig.delegation, &mut rig.state, &rig.snapshot, &context, t(10)).unwrap();
+    assert_eq!(verdict.phase, Phase::Completed);
+}
+
+#[test]
+fn a_window_that_an_event_closes_waits_for_its_records_to_be_stored() {
+    for (overlay, waits) in [("{deletionTriggers: [{kind: DelPod, value: a}]}", true), ("{deletionTime: 1h}", false)] {
+        let mut rig = Rig::new(overlay);
+        let context = Context { unrecorded: true, ..Context::default() };
+        let verdict = decide(&rig.delegation, &mut rig.state, &rig.snapshot, &context, t(0)).unwrap();
+        assert_eq!(verdict.bindings.is_empty(), waits);
+        assert!(rig.grants(1));
+    }
 }
 
 #[test]
@@ -140,5 +154,6 @@ fn more_objects_than_can_be_recorded_grant_nothing() {
     let verdict = rig.at(0);
     assert!(verdict.bindings.is_empty());
     assert_eq!(verdict.stall.unwrap().reason, "TooManyObjects");
-    assert!(serde_json::to_string(&rig.state).unwrap().len() < 1_000_000);
+    assert!(serde_json::to_string(&rig.state).unwrap().len() < 1_000);
+    assert!(!rig.grants(60));
 }

@@ -1,0 +1,53 @@
+# Prometheus rules. docs/operations.md says what to do about each alert.
+groups:
+- name: sad
+  rules:
+  - alert: SadAccessOverdue
+    expr: max(sad_overdue_bindings) > 0
+    for: 30s
+    labels: {severity: critical}
+    annotations:
+      summary: "{{ $value }} lent bindings should be gone, and still give access."
+  - alert: SadNoLeader
+    expr: max(sad_leader) == 0 or absent(sad_leader)
+    for: 2m
+    labels: {severity: critical}
+    annotations:
+      summary: No controller leads, so windows that an event or an edit should close stay open.
+  - alert: SadGuardMissing
+    expr: max(sad_guard_missing) == 1
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: The guard is missing or weakened, so nothing new is granted.
+  - alert: SadWatchBroken
+    expr: max(sad_broken_watches) > 0
+    for: 2m
+    labels: {severity: critical}
+    annotations:
+      summary: The controller cannot watch something that it depends on.
+  - alert: SadRevocationsLate
+    expr: >-
+      sum(increase(sad_revocation_lateness_seconds_count[10m]))
+      - sum(increase(sad_revocation_lateness_seconds_bucket{le=~"5(\\.0)?"}[10m])) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: Access was taken back more than 5 seconds late.
+  - alert: SadErrors
+    expr: sum by (action) (rate(sad_errors_total[5m])) > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: "The controller keeps failing at: {{ $labels.action }}."
+  - alert: SadDelegationsStalled
+    expr: max(sad_stalled_delegations) > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $value }} delegations wait for a person to act."
+  - alert: SadClockOff
+    expr: max(abs(sad_clock_offset_seconds)) > 2 or max(sad_ntp_servers_ignored) > 0
+    for: 10m
+    labels: {severity: warning}
+    annotations:
+      summary: A controller's clock disagrees with NTP.

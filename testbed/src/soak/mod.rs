@@ -1,0 +1,103 @@
+//! Two replicas and hundreds of delegations, under a seeded mix of faults, judged from the API server's audit log.
+
+mod judge;
+mod load;
+
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+pub use judge::Report;
+
+use crate::{Action, Controller, Launch, Plane, PlaneOptions, Proxy, eventually};
+
+const FAULTS: [&str; 9] = [
+    "kill",
+    "kill both",
+    "freeze",
+    "cut off",
+    "refuse",
+    "lose replies",
+    "expire watches",
+    "stop",
+    "restart API server",
+];
+
+struct Replica<'a> {
+    proxy: Proxy,
+    launch: Launch<'a>,
+    running: Controller,
+}
+
+pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
+    let plane = Plane::start(&PlaneOptions { audit: true, ..PlaneOptions::default() });
+    plane.runner(sad).run("install --no-deployment").ok();
+    let mut replicas = [(); 2].map(|()| {
+        let proxy = Proxy::start(&plane);
+        let launch = plane.launch(sad).with("--leader-elect --leader-elect-lease-duration=4s").through(&proxy);
+        Replica { running: launch.start(), proxy, launch }
+    });
+    let mut random = fastrand::Rng::with_seed(seed);
+    let load = load::Load::create(&plane.admin, delegations, seconds, &mut random);
+    let until = Instant::now() + Duration::from_secs(seconds);
+    let mut faults = BTreeMap::new();
+    std::thread::scope(|scope| {
+        let (load, admin, churn) = (&load, &plane.admin, random.fork());
+        scope.spawn(move || load.churn(admin, until, churn));
+        // Each kind comes once before any comes twice, so that a short run has most of them.
+        let mut deck = Vec::new();
+        while Instant::now() < until {
+            if deck.is_empty() {
+                deck = FAULTS.to_vec();
+                random.shuffle(&mut deck);
+            }
+            let fault = deck.pop().unwrap();
+            *faults.entry(fault).or_default() += 1;
+            inflict(fault, &plane, &mut replicas, &mut random);
+            std::thread::sleep(Duration::from_millis(random.u64(500..4_000)));
+        }
+    });
+    eventually("every delegation is over", || load.is_over(&plane.admin));
+    let left_over = plane.admin.bindings("app.kubernetes.io/managed-by=sad").len();
+    judge::judge(&load, &plane.audit(), left_over, faults)
+}
+
+fn inflict(fault: &str, plane: &Plane, replicas: &mut [Replica; 2], random: &mut fastrand::Rng) {
+    let lasts = Duration::from_millis(random.u64(500..6_000));
+    let meanwhile = || std::thread::sleep(lasts);
+    let leader = usize::from(replicas[1].running.metric("sad_leader") == 1.0);
+    let victim = &mut replicas[if random.u8(0..4) == 0 { 1 - leader } else { leader }];
+    let mut dice = random.fork();
+    match fault {
+        "kill" | "stop" => {
+            victim.running.signal(if fault == "kill" { "KILL" } else { "TERM" });
+            meanwhile();
+            victim.running = victim.launch.spawn();
+        }
+        "kill both" => {
+            replicas.iter_mut().for_each(|replica| replica.running.kill());
+            meanwhile();
+            replicas.iter_mut().for_each(|replica| replica.running = replica.launch.spawn());
+        }
+        "freeze" => {
+            victim.running.signal("STOP");
+            meanwhile();
+            victim.running.signal("CONT");
+        }
+        "restart API server" => plane.restart_api_server(|| {}),
+        _ => {
+            let fault = fault.to_owned();
+            victim.proxy.rule(move |call| match &*fault {
+                "cut off" => Action::Hang,
+                "refuse" if dice.bool() => Action::Refuse([409, 429, 500][dice.usize(0..3)]),
+                "lose replies" if call.is_write() && dice.bool() => Action::LoseReply,
+                "expire watches" if call.is_watch() && dice.bool() => Action::Expire,
+                _ => Action::Pass,
+            });
+            meanwhile();
+            victim.proxy.heal();
+        }
+    }
+}

@@ -1,0 +1,37 @@
+# For `promtool test rules`.
+rule_files: [../../deploy/monitoring/alerts.yaml]
+tests:
+- name: a healthy pair of replicas raises nothing
+  interval: 1m
+  input_series:
+  - {series: 'sad_leader{pod="a"}', values: 1x30}
+  - {series: 'sad_leader{pod="b"}', values: 0x30}
+  - {series: sad_overdue_bindings, values: 0x30}
+  - {series: sad_revocation_lateness_seconds_count, values: 0+5x30}
+  - {series: 'sad_revocation_lateness_seconds_bucket{le="5.0"}', values: 0+5x30}
+  - {series: 'sad_errors_total{action="watch"}', values: 0 0 3x28}
+  promql_expr_test:
+  - {expr: 'count(ALERTS)', eval_time: 25m, exp_samples: []}
+- name: each fault raises its alert
+  interval: 1m
+  input_series:
+  - {series: sad_overdue_bindings, values: 2x30}
+  - {series: sad_guard_missing, values: 1x30}
+  - {series: sad_broken_watches, values: 1x30}
+  - {series: sad_revocation_lateness_seconds_count, values: 0+5x30}
+  - {series: 'sad_revocation_lateness_seconds_bucket{le="5.0"}', values: 0+4x30}
+  - {series: 'sad_errors_total{action="grant"}', values: 0+1x30}
+  - {series: sad_stalled_delegations, values: 1x30}
+  - {series: sad_clock_offset_seconds, values: -9x30}
+  promql_expr_test:
+  - expr: count by (alertname) (ALERTS{alertstate="firing"})
+    eval_time: 25m
+    exp_samples:
+    - {labels: '{alertname="SadAccessOverdue"}', value: 1}
+    - {labels: '{alertname="SadNoLeader"}', value: 1}
+    - {labels: '{alertname="SadGuardMissing"}', value: 1}
+    - {labels: '{alertname="SadWatchBroken"}', value: 1}
+    - {labels: '{alertname="SadRevocationsLate"}', value: 1}
+    - {labels: '{alertname="SadErrors"}', value: 1}
+    - {labels: '{alertname="SadDelegationsStalled"}', value: 1}
+    - {labels: '{alertname="SadClockOff"}', value: 1}
