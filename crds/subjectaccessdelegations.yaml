@@ -287,6 +287,11 @@ spec:
                   rule: "!self.name.contains('*')"
                 - message: "only a ServiceAccount has a namespace: remove it"
                   rule: "!has(self.__namespace__) || self.kind == 'ServiceAccount'"
+              policy:
+                description: Makes this a request under that DelegationPolicy. Its author then needs `use` on the policy, and no other right.
+                maxLength: 253
+                minLength: 1
+                type: string
               reason:
                 description: Why the access is lent, for the audit trail.
                 maxLength: 1024
@@ -299,6 +304,11 @@ spec:
                 x-kubernetes-validations:
                 - message: repeat is a number of rounds, or `forever`
                   rule: "type(self) == int ? self >= 0 : self.matches('^(?i:forever|[0-9]+)$')"
+              requester:
+                description: "In a request: the user name of its author, who must be its only destination."
+                maxLength: 512
+                minLength: 1
+                type: string
               revoked:
                 description: Ends the delegation for good. It cannot be unset.
                 type: boolean
@@ -455,6 +465,8 @@ spec:
             - triggers
             type: object
             x-kubernetes-validations:
+            - message: "a request has both policy and requester: set both, or neither"
+              rule: has(self.policy) == has(self.requester)
             - message: "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
               rule: (has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)
             - message: "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
@@ -588,6 +600,30 @@ spec:
                 - PendingApproval
                 - Denied
                 type: string
+              request:
+                description: How a request stands.
+                properties:
+                  approvers:
+                    description: Who has approved the spec as it is now.
+                    items:
+                      type: string
+                    type: array
+                  deadline:
+                    description: When it is denied, if it has not been approved by then.
+                    format: date-time
+                    type: string
+                  needed:
+                    description: How many people must approve.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                  pending:
+                    description: True while it, or a change to its end, waits for approval.
+                    type: boolean
+                  policyUid:
+                    description: The UID of its policy, which an approval must name.
+                    type: string
+                type: object
               round:
                 description: The current or last round, from 1.
                 format: int64

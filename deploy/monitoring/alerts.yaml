@@ -51,3 +51,13 @@ groups:
     labels: {severity: warning}
     annotations:
       summary: A controller's clock disagrees with NTP.
+  - alert: SadRequestWaiting
+    expr: max(sad_pending_requests) > 0
+    labels: {severity: info}
+    annotations:
+      summary: "{{ $value }} requests wait for approval. See them with `sad list --pending -A`."
+  - alert: SadBreakGlass
+    expr: sum(increase(sad_break_glass_total[10m])) > 0
+    labels: {severity: warning}
+    annotations:
+      summary: Someone took access with no approval. See who with `sad history -A`.

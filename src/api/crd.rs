@@ -3,7 +3,7 @@
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Value, json};
 
-use super::{DelegationSpec, DelegationStatus, GROUP};
+use super::{ApprovalSpec, DelegationSpec, DelegationStatus, GROUP, PolicySpec, RecordStatus};
 
 /// The CEL test of whether `spec` lends anything cluster-wide.
 pub fn cel_is_cluster_wide(spec: &str) -> String {
@@ -14,12 +14,16 @@ pub fn cel_is_cluster_wide(spec: &str) -> String {
 
 /// Every definition.
 pub fn crds() -> Vec<Value> {
-    vec![delegations()]
+    vec![delegations(), policies(), approvals()]
 }
 
 fn delegations() -> Value {
     let mut spec = schema::<DelegationSpec>();
     spec["x-kubernetes-validations"] = json!([
+        rule(
+            "has(self.policy) == has(self.requester)",
+            "a request has both policy and requester: set both, or neither"
+        ),
         rule(
             "(has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)",
             "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
@@ -88,13 +92,50 @@ fn delegations() -> Value {
         namespaced: true,
         description: "Lends one subject's RBAC rights to others when time or cluster events say so, and takes them back.",
         spec,
-        status: Some(schema::<DelegationStatus>()),
+        status: schema::<DelegationStatus>(),
         columns: &[
             ("Origin", "string", ".status.origin"),
             ("Destinations", "string", ".status.destinations"),
             ("Phase", "string", ".status.phase"),
             ("Round", "integer", ".status.round"),
             ("Next", "string", ".status.nextChange"),
+        ],
+    }
+    .build()
+}
+
+const READY: (&str, &str, &str) = ("Status", "string", ".status.conditions[?(@.type==\"Ready\")].reason");
+
+fn policies() -> Value {
+    Definition {
+        kind: "DelegationPolicy",
+        plural: "delegationpolicies",
+        short_names: &[],
+        namespaced: false,
+        description: "Lets those with `use` on it ask for access that they could not grant themselves, and those with `approve` on it answer.",
+        spec: schema::<PolicySpec>(),
+        status: schema::<RecordStatus>(),
+        columns: &[("Max", "string", ".spec.maxDuration"), ("Approvals", "integer", ".spec.approvals"), READY],
+    }
+    .build()
+}
+
+fn approvals() -> Value {
+    let mut spec = schema::<ApprovalSpec>();
+    // The guard refuses a change to judgedSpec as well, which a rule here cannot see into.
+    spec["x-kubernetes-validations"] = json!([rule("self == oldSelf", "an approval cannot be changed: make another")]);
+    Definition {
+        kind: "DelegationApproval",
+        plural: "delegationapprovals",
+        short_names: &[],
+        namespaced: true,
+        description: "One person's answer to one request. `sad approve` and `sad deny` write it.",
+        spec,
+        status: schema::<RecordStatus>(),
+        columns: &[
+            ("Request", "string", ".spec.delegation.name"),
+            ("Approver", "string", ".spec.approver"),
+            ("Decision", "string", ".spec.decision"),
         ],
     }
     .build()
@@ -107,7 +148,7 @@ struct Definition<'a> {
     namespaced: bool,
     description: &'a str,
     spec: Value,
-    status: Option<Value>,
+    status: Value,
     /// Each printer column's name, type and path.
     columns: &'a [(&'a str, &'a str, &'a str)],
 }
@@ -117,16 +158,12 @@ impl Definition<'_> {
         let columns = self.columns.iter().chain(&[("Age", "date", ".metadata.creationTimestamp")]);
         let columns: Vec<Value> =
             columns.map(|(name, kind, path)| json!({"name": name, "type": kind, "jsonPath": path})).collect();
-        let mut version = json!({
-            "name": "v1alpha1", "served": true, "storage": true, "additionalPrinterColumns": columns,
+        let version = json!({
+            "name": "v1alpha1", "served": true, "storage": true, "additionalPrinterColumns": columns, "subresources": {"status": {}},
             "schema": {"openAPIV3Schema": {
-                "type": "object", "description": self.description, "required": ["spec"], "properties": {"spec": self.spec},
+                "type": "object", "description": self.description, "required": ["spec"], "properties": {"spec": self.spec, "status": self.status},
             }},
         });
-        if let Some(status) = self.status {
-            version["subresources"] = json!({"status": {}});
-            version["schema"]["openAPIV3Schema"]["properties"]["status"] = status;
-        }
         let mut names = json!({
             "kind": self.kind, "listKind": format!("{}List", self.kind),
             "plural": self.plural, "singular": self.kind.to_lowercase(),

@@ -78,6 +78,14 @@ pub struct DelegationSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     pub reason: Option<String>,
+    /// Makes this a request under that DelegationPolicy. Its author then needs `use` on the policy, and no other right.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub policy: Option<String>,
+    /// In a request: the user name of its author, who must be its only destination.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512))]
+    pub requester: Option<String>,
 }
 
 /// The role, or the subject, whose rights are lent.
@@ -182,7 +190,7 @@ pub struct TriggerCondition {
     pub status: Option<serde_json::Value>,
 }
 
-fn anything(_: &mut SchemaGenerator) -> Schema {
+pub(super) fn anything(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"x-kubernetes-preserve-unknown-fields": true})
 }
 

@@ -3,11 +3,13 @@
 
 mod crd;
 mod delegation;
+mod request;
 mod selector;
 mod status;
 
 pub use crd::*;
 pub use delegation::*;
+pub use request::*;
 pub use selector::*;
 pub use status::*;
 

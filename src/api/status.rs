@@ -1,4 +1,4 @@
-//! The status of a SubjectAccessDelegation.
+//! What the controller reports.
 
 use std::borrow::Cow;
 
@@ -49,6 +49,9 @@ pub struct DelegationStatus {
     /// The progress of each deletion trigger, while a window is open.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub deletion_triggers: Vec<TriggerStatus>,
+    /// How a request stands.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request: Option<RequestStatus>,
     /// The lent bindings that exist now: the first 2,000.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bindings: Vec<BindingStatus>,
@@ -73,6 +76,10 @@ pub struct DelegationStatus {
 }
 
 impl DelegationStatus {
+    pub fn is_pending(&self) -> bool {
+        self.request.as_ref().is_some_and(|request| request.pending)
+    }
+
     pub fn condition(&self, kind: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.kind == kind)
     }
@@ -157,6 +164,40 @@ pub struct TriggerStatus {
     /// The events or objects needed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub needed: Option<u32>,
+}
+
+/// How a request stands.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct RequestStatus {
+    /// The UID of its policy, which an approval must name.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub policy_uid: String,
+    /// How many people must approve.
+    pub needed: u32,
+    /// Who has approved the spec as it is now.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub approvers: Vec<String>,
+    /// True while it, or a change to its end, waits for approval.
+    pub pending: bool,
+    /// When it is denied, if it has not been approved by then.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<DateTime>")]
+    pub deadline: Option<Timestamp>,
+}
+
+/// Whether the controller honours this object. Only the controller may write it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct RecordStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Ready, and Stalled while a person must act.
+    pub conditions: Vec<Condition>,
+    /// What the controller has accepted. Its form is private.
+    pub checkpoint: String,
+    /// Proves that the controller wrote the checkpoint.
+    pub seal: String,
 }
 
 /// One lent binding.

@@ -5,7 +5,13 @@ use serde_json::{Value, json};
 use super::{Connection, Failure, Outcome, output};
 use crate::{
     api::{ACCEPT, DelegationStatus},
-    cluster::{Api, Query, resource::DELEGATIONS, seal::random_hex, wire::Stored},
+    cluster::{
+        Api, Query, records,
+        resource::{DELEGATIONS, Resource},
+        seal::random_hex,
+        wire::{Meta, Stored},
+    },
+    engine::record::RecordKind,
     text::quoted,
 };
 
@@ -15,13 +21,13 @@ use crate::{
     after_help = "Accepting makes you its author, so read it first.\n\nExample:\n  sad accept night-shift -n dev --dry-run\n  sad accept night-shift -n dev"
 )]
 pub struct Args {
-    /// The delegation
+    /// A delegation, or KIND/NAME of another of our kinds
     #[arg(required_unless_present = "all", conflicts_with = "all")]
     name: Option<String>,
     /// Every one that waits to be accepted
     #[arg(long)]
     all: bool,
-    /// With --all: in every namespace
+    /// With --all: in every namespace, and outside any
     #[arg(short = 'A', long, requires = "all")]
     all_namespaces: bool,
     /// Show what would be accepted, and change nothing
@@ -32,21 +38,36 @@ pub struct Args {
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let namespace = if args.all_namespaces { "" } else { api.default_namespace() };
-    let chosen: Vec<Stored> = match &args.name {
-        Some(name) => {
-            let missing = || format!("there is no delegation {} in namespace {}", quoted(name), quoted(namespace));
-            vec![api.get(&DELEGATIONS.one(namespace, name)).await?.ok_or_else(missing)?]
+    let kinds = || [DELEGATIONS].into_iter().chain(RecordKind::ALL.map(records::resource));
+    let scope = |kind: Resource| if kind.is_ours_and_namespaced() { namespace } else { "" };
+    let mut chosen: Vec<(Resource, Stored)> = Vec::new();
+    match args.name.as_deref().map(|name| name.split_once('/').unwrap_or((DELEGATIONS.plural, name))) {
+        Some((word, name)) => {
+            let kind = kinds().find(|kind| kind.plural == word || kind.kind.eq_ignore_ascii_case(word));
+            let kind = kind.ok_or_else(|| Failure::Usage(format!("{} is not a kind of sad's", quoted(word))))?;
+            let stored = api.get(&kind.one(scope(kind), name)).await?;
+            chosen.push((kind, stored.ok_or_else(|| format!("there is no {} {}", kind.kind, quoted(name)))?));
         }
-        None => api.list(&Query::new(DELEGATIONS.all(namespace))).await?.into_iter().filter(waits).collect(),
-    };
+        None => {
+            for kind in kinds().filter(|kind| args.all_namespaces || kind.is_ours_and_namespaced()) {
+                let all = api.list(&Query::new(kind.all(scope(kind)))).await?;
+                chosen.extend(all.into_iter().filter(waits).map(|stored| (kind, stored)));
+            }
+        }
+    }
     if chosen.is_empty() {
         output::note("Nothing waits to be accepted.");
     }
     let mut refused = false;
-    for stored in &chosen {
-        let name = format!("{}/{}", stored.metadata.namespace, stored.metadata.name);
+    for (kind, stored) in &chosen {
+        let Meta { namespace, name, .. } = &stored.metadata;
+        let name = match (*kind == DELEGATIONS, namespace.is_empty()) {
+            (true, _) => format!("{namespace}/{name}"),
+            (false, true) => format!("{} {name}", kind.kind),
+            (false, false) => format!("{} {namespace}/{name}", kind.kind),
+        };
         output::note(&format!("# {name}\n{}", output::yaml(&stored.spec::<Value>().unwrap_or_default())?));
-        match accept(&api, stored, args.dry_run).await {
+        match accept(&api, *kind, stored, args.dry_run).await {
             Ok(()) => output::print(&format!("{name} {}", if args.dry_run { "would be accepted" } else { "accepted" })),
             Err(Failure::Refused(why)) if args.all => {
                 refused = true;
@@ -64,8 +85,8 @@ fn waits(stored: &Stored) -> bool {
 }
 
 /// Accepts the spec that was shown and no other. A status that is written in between is no reason to refuse.
-async fn accept(api: &Api, shown: &Stored, dry_run: bool) -> Outcome {
-    let path = DELEGATIONS.one(&shown.metadata.namespace, &shown.metadata.name);
+async fn accept(api: &Api, kind: Resource, shown: &Stored, dry_run: bool) -> Outcome {
+    let path = kind.one(&shown.metadata.namespace, &shown.metadata.name);
     let mut version = shown.metadata.resource_version.clone();
     loop {
         let patch = json!({"metadata": {"resourceVersion": version, "annotations": {ACCEPT: random_hex(8)?}}});

@@ -16,6 +16,12 @@ pub fn moment(at: Timestamp, zone: &TimeZone) -> String {
     local.strftime(if local.second() == 0 { "%a %Y-%m-%d %H:%M %Z" } else { "%a %Y-%m-%d %H:%M:%S %Z" }).to_string()
 }
 
+/// The same, with how far off it is.
+pub fn moment_from(now: Timestamp, at: Timestamp, zone: &TimeZone) -> String {
+    let distance = if at >= now { format!("in {}", length(now, at)) } else { format!("{} ago", length(at, now)) };
+    format!("{} ({distance})", moment(at, zone))
+}
+
 /// The two largest units of the time between two instants, such as `2d 4h`.
 pub fn length(from: Timestamp, to: Timestamp) -> String {
     let seconds = from.duration_until(to).as_secs_f64().abs().round() as u64;

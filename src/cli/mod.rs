@@ -1,22 +1,37 @@
 //! The command line: one file for each subcommand, and a few that they share.
 
 mod accept;
+mod answer;
+mod author;
 mod calendar;
+mod completion;
 mod connect;
+mod describe;
+mod explain;
+mod extend;
+mod grant;
+mod history;
 mod install;
+mod list;
 mod logging;
 mod output;
+mod request;
+mod revoke;
 mod run;
 mod schedule;
+mod subjects;
 mod sweep;
+mod table;
+mod timeline;
 mod uninstall;
 mod validate;
+mod view;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::cluster::ApiError;
+use crate::{api::Decision, cluster::ApiError};
 use connect::Connection;
 #[cfg(test)]
 pub use output::yaml_documents;
@@ -27,7 +42,7 @@ pub use output::yaml_documents;
     name = "sad",
     version,
     max_term_width = 100,
-    after_help = "Example:\n  sad install --image example.com/sad:0.1.0"
+    after_help = "Example:\n  sad grant --cluster-role edit --to alice --for 2h -n shop"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -38,6 +53,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Grant(grant::Args),
+    Request(request::Args),
+    /// Approve a request
+    #[command(after_help = "Example:\n  sad approve alice-edit-x7k2p -n shop")]
+    Approve(answer::Args),
+    /// Deny a request, for good
+    #[command(after_help = "Example:\n  sad deny alice-edit-x7k2p -n shop --reason 'Use the runbook'")]
+    Deny(answer::Args),
+    Extend(extend::Args),
+    Revoke(revoke::Args),
+    List(list::Args),
+    Explain(explain::Args),
+    Timeline(timeline::Args),
+    History(history::Args),
     Validate(validate::Args),
     Schedule(schedule::Args),
     Install(install::Args),
@@ -45,14 +74,18 @@ enum Command {
     Accept(accept::Args),
     Run(run::Args),
     Sweep(sweep::Args),
+    Completion(completion::Args),
 }
 
 /// Why a command failed, as one sentence.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 enum Failure {
+    #[error("{0}")]
     Refused(String),
+    #[error("{0}")]
     Usage(String),
     /// The command has already said all that there is to say.
+    #[error("see above")]
     Reported,
 }
 
@@ -69,6 +102,7 @@ impl From<ApiError> for Failure {
         let message = error.to_string();
         Self::Refused(match (error.code(), message.split_once("denied request: ")) {
             (_, Some((_, reason))) => reason.into(),
+            (Some(403), _) if let Some(right) = missing_right(&message) => right,
             (Some(401), _) => "the cluster does not accept your credentials: log in again".into(),
             (Some(404), _)
                 if message.starts_with("HTTP 404") || message.contains("could not find the requested resource") =>
@@ -78,6 +112,17 @@ impl From<ApiError> for Failure {
             _ => message,
         })
     }
+}
+
+/// Shortens the API server's `... User "a" cannot list resource "b" in API group "c" in the namespace "d"`.
+fn missing_right(message: &str) -> Option<String> {
+    let (_, rest) = message.split_once("User \"")?;
+    let (user, rest) = rest.split_once("\" cannot ")?;
+    let (verb, rest) = rest.split_once(" resource \"")?;
+    let (resource, rest) = rest.split_once('"')?;
+    let namespace = rest.split_once("in the namespace \"").and_then(|(_, rest)| rest.split_once('"'));
+    let place = namespace.map_or("cluster-wide".into(), |(namespace, _)| format!("in namespace {namespace}"));
+    Some(format!("you ({user}) need `{verb}` on {resource} {place}"))
 }
 
 /// Runs the `sad` program with this process's arguments. It exits 0 on success, 1 on a refusal or failure, and 2 on
@@ -108,6 +153,17 @@ pub fn main() -> ExitCode {
 
 async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
     match command {
+        Command::Grant(args) => grant::run(&args, &connection).await,
+        Command::Request(args) => request::run(&args, &connection).await,
+        Command::Approve(args) => answer::run(&args, Decision::Approve, &connection).await,
+        Command::Deny(args) => answer::run(&args, Decision::Deny, &connection).await,
+        Command::Extend(args) => extend::run(&args, &connection).await,
+        Command::Revoke(args) => revoke::run(&args, &connection).await,
+        Command::List(args) => list::run(&args, &connection).await,
+        Command::Explain(args) => explain::run(&args, &connection).await,
+        Command::Timeline(args) => timeline::run(&args, &connection).await,
+        Command::History(args) => history::run(&args, &connection).await,
+        Command::Completion(args) => completion::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::Schedule(args) => schedule::run(&args),
         Command::Install(args) => install::run(&args, &connection).await,

@@ -26,6 +26,16 @@ pub fn note(text: &str) {
         writeln!(std::io::stderr().lock(), "{}", width.map_or_else(|| text.into(), |width| wrap(text, width, "  ")));
 }
 
+/// The width of the terminal that standard output goes to, if it goes to one.
+pub fn width() -> Option<usize> {
+    terminal_size::terminal_size_of(std::io::stdout()).map(|(width, _)| usize::from(width.0))
+}
+
+/// Prints a result that is a sentence, wrapped on a terminal.
+pub fn say(text: &str) {
+    print(&width().map_or_else(|| text.into(), |width| wrap(text, width, "  ")));
+}
+
 /// Breaks lines between words, and starts each line after the first with `indent`.
 pub fn wrap(text: &str, width: usize, indent: &str) -> String {
     let mut out = String::new();

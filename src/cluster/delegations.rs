@@ -3,9 +3,9 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::wire::Stored;
+use super::{seal::Sealer, wire::Stored};
 use crate::{
-    api::DelegationSpec,
+    api::{DelegationSpec, RecordStatus},
     digest,
     engine::{fault::Fault, plan::Delegation, state::State, trust::Trust},
     text::plain,
@@ -17,6 +17,15 @@ use crate::{
 pub struct Checkpoint {
     pub trust: Trust,
     pub state: State,
+}
+
+impl Checkpoint {
+    /// The checkpoint of any of our kinds, if the controller wrote it.
+    pub fn sealed(stored: &Stored, sealer: &Sealer) -> Option<Self> {
+        let RecordStatus { checkpoint, seal, .. } = stored.status().ok()?;
+        sealer.open(&stored.metadata.uid, &checkpoint, &seal)?;
+        serde_json::from_str(&checkpoint).ok()
+    }
 }
 
 /// Reads a delegation whose writing nobody saw. One whose spec cannot be decoded comes out invalid.

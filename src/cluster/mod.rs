@@ -4,6 +4,7 @@ mod api;
 pub mod bindings;
 pub mod delegations;
 pub mod events;
+pub mod records;
 pub mod resource;
 pub mod seal;
 pub mod watch;

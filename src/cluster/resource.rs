@@ -23,6 +23,8 @@ macro_rules! resources {
 
 resources! {
     DELEGATIONS: API_VERSION, "SubjectAccessDelegation", "subjectaccessdelegations";
+    POLICIES: API_VERSION, "DelegationPolicy", "delegationpolicies";
+    APPROVALS: API_VERSION, "DelegationApproval", "delegationapprovals";
     ROLES: RBAC, "Role", "roles";
     CLUSTER_ROLES: RBAC, "ClusterRole", "clusterroles";
     ROLE_BINDINGS: RBAC, "RoleBinding", "rolebindings";
@@ -49,6 +51,10 @@ resources! {
 impl Resource {
     pub fn of_kind(kind: &str) -> Option<Self> {
         ALL.iter().copied().find(|resource| resource.kind == kind)
+    }
+
+    pub fn is_ours_and_namespaced(self) -> bool {
+        [DELEGATIONS, APPROVALS].contains(&self)
     }
 
     pub fn watched(kind: ObjectKind) -> Self {

@@ -28,8 +28,8 @@ pub struct GuardWatch {
     pub state: Guard,
     inspection: Inspection,
     ledger: Option<Arc<Ledger>>,
-    /// A new ledger applies only to delegations listed after it was written.
-    incoming: Option<Ledger>,
+    /// A new ledger applies only to objects listed after it was written. These are the lists that it waits for.
+    incoming: Option<(Ledger, Vec<Source>)>,
     establishing: bool,
     /// When the last direct read that found the guard unchanged was sent.
     confirmed: Option<Instant>,
@@ -66,8 +66,12 @@ impl Reactor {
         self.review_guard();
     }
 
-    pub fn on_delegations_relisted(&mut self) {
-        if let Some(ledger) = self.guard.incoming.take() {
+    pub fn on_relisted(&mut self, source: Source) {
+        let is_last = |(_, awaited): &mut (Ledger, Vec<Source>)| {
+            awaited.retain(|other| *other != source);
+            awaited.is_empty()
+        };
+        if let Some((ledger, _)) = self.guard.incoming.take_if(is_last) {
             self.guard.ledger = Some(Arc::new(ledger));
             self.review_guard();
         }
@@ -116,10 +120,7 @@ impl Reactor {
         self.call(call, |reactor, result| {
             reactor.guard.establishing = false;
             match result {
-                Ok(ledger) => {
-                    reactor.guard.incoming = Some(ledger);
-                    reactor.watch_delegations();
-                }
+                Ok(ledger) => reactor.guard.incoming = Some((ledger, reactor.watch_our_kinds())),
                 Err(error) => {
                     reactor.set_guard(Guard::Away(error.to_string()));
                     reactor.review_guard();
@@ -128,7 +129,7 @@ impl Reactor {
         });
     }
 
-    /// Reads the guard directly, and then decides the delegation again.
+    /// Reads the guard directly, and then decides the object again.
     pub fn confirm_guard(&mut self, uid: &Uid) {
         let Guard::Standing(ledger) = &self.guard.state else { return };
         let (Shared { api, metrics, .. }, ledger) = (self.shared.clone(), ledger.clone());
@@ -158,6 +159,7 @@ impl Reactor {
                 reactor.guard.confirmed = Some(sent);
             }
             for uid in std::mem::take(&mut reactor.guard.unconfirmed) {
+                reactor.records.mark_dirty(&uid);
                 reactor.mark_dirty(&uid);
             }
         });

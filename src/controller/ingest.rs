@@ -18,12 +18,13 @@ use crate::{
         Query,
         bindings::WireBinding,
         watch::{Health, Update, Wire, watch},
-        wire::{Stored, WireNamespace, WireObject, WireRole},
+        wire::{Meta, Stored, WireNamespace, WireObject, WireRole},
     },
     engine::{
         binding::{Binding, BindingKey},
         events::{self, Sighting},
         plan::Uid,
+        record::RecordKind,
         rounds::Rounds,
         rules::Role,
         snapshot::{Interest, Namespace, Object, RoleKey},
@@ -38,7 +39,7 @@ type Handler<T> = fn(&mut Reactor, Source, Update<T>);
 
 impl Reactor {
     pub fn watch_common(&mut self) {
-        self.watch_delegations();
+        self.watch_our_kinds();
         for source in [Source::RoleBindings, Source::ClusterRoleBindings] {
             self.watch::<WireBinding>(source, Self::on_binding);
         }
@@ -53,8 +54,22 @@ impl Reactor {
         }
     }
 
-    pub fn watch_delegations(&mut self) {
+    /// Starts them from fresh lists, and returns which they are.
+    pub fn watch_our_kinds(&mut self) -> Vec<Source> {
         self.watch::<Stored>(Source::Delegations, Self::on_delegation);
+        let records = RecordKind::ALL.map(Source::Records);
+        records.into_iter().for_each(|source| self.watch::<Stored>(source, Self::on_record));
+        records.into_iter().chain([Source::Delegations]).collect()
+    }
+
+    /// Whether a write that a watch has just delivered was made just now.
+    pub fn is_live(&self, source: Source, meta: &Meta) -> bool {
+        let steady = self
+            .sources
+            .current_since(source)
+            .is_some_and(|since| since.max(self.thawed.unwrap_or(since)).elapsed() > RECOVERY);
+        (steady && !self.is_thawing())
+            || meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > self.time.now)
     }
 
     pub fn watch_objects(&mut self, kind: ObjectKind) {
@@ -112,7 +127,7 @@ impl Reactor {
                 let gone: Vec<Uid> = self.entries.keys().filter(|uid| !present.contains(&***uid)).cloned().collect();
                 gone.iter().for_each(|uid| self.forget(uid));
                 items.into_iter().for_each(|stored| self.put_delegation(&stored, true));
-                self.on_delegations_relisted();
+                self.on_relisted(Source::Delegations);
             }
             Update::Added(stored) | Update::Modified(stored) => self.put_delegation(&stored, false),
             Update::Deleted(stored) => self.forget(&stored.metadata.uid.as_str().into()),
@@ -123,17 +138,9 @@ impl Reactor {
     /// Takes in a delegation from a list, a watch, or the reply to a write.
     pub fn put_delegation(&mut self, stored: &Stored, listed: bool) {
         let (meta, now) = (&stored.metadata, self.time.now);
-        let steady = self
-            .sources
-            .current_since(Source::Delegations)
-            .max(self.thawed)
-            .is_some_and(|since| since.elapsed() > RECOVERY)
-            && self.sources.is_current(Source::Delegations)
-            && !self.is_thawing();
-        let recent = || meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > now);
         let arrival = Arrival {
             now,
-            live: !listed && (steady || recent()),
+            live: !listed && self.is_live(Source::Delegations, meta),
             sealer: &self.sealer,
             credulous: self.shared.allow_unguarded,
         };

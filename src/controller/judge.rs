@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use jiff::{SignedDuration, Timestamp};
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{
     audit::Transition,
@@ -21,8 +21,10 @@ use crate::{
         decide::{Context, Permit, decide, watched_kinds},
         plan::{Delegation, Uid},
         report::{Outcome, report},
+        request::AWAITING,
         time::plus,
     },
+    text::plain,
 };
 
 const EDIT_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
@@ -34,6 +36,7 @@ impl Reactor {
         if !self.has_started() {
             return;
         }
+        self.decide_records();
         for interest in std::mem::take(&mut self.copies.news.changed) {
             self.touch(&interest);
         }
@@ -91,11 +94,33 @@ impl Reactor {
         } else {
             entry.fall_behind(now);
         }
+        if verdict.as_ref().is_some_and(|verdict| verdict.breaks_glass) {
+            self.raise_break_glass(&entry.delegation);
+        }
         entry.verdict = verdict;
         if moved {
             entry.stored.urgent = true;
             self.set_kinds(uid, entry, watched_kinds(&entry.delegation, &entry.memory.state));
         }
+    }
+
+    fn raise_break_glass(&mut self, delegation: &Delegation) {
+        let [requester, policy, reason] =
+            [&delegation.spec.requester, &delegation.spec.policy, &delegation.spec.reason]
+                .map(|it| plain(it.as_deref().unwrap_or("none")));
+        let owner = delegation.path();
+        warn!(target: "audit", delegation = owner, requester, policy, reason, "break-glass");
+        self.shared.metrics.break_glass.inc();
+        let message =
+            format!("{requester} took access under the policy {policy}, which needs no approval. Reason: {reason}");
+        self.announce(Event {
+            uid: delegation.uid.clone(),
+            owner: owner.into(),
+            warning: true,
+            reason: "BreakGlass",
+            message,
+            at: self.time.now,
+        });
     }
 
     fn permit(&mut self, entry: &mut Entry) -> Permit {
@@ -107,6 +132,10 @@ impl Reactor {
         if permit == Permit::Unknown && !confirmed {
             self.confirm_guard(uid);
         }
+        let awaits_records = entry.delegation.uses_records() && !self.records.are_decided();
+        if awaits_records {
+            self.records.waiting.insert(uid.clone());
+        }
         let needs = |source| matches!(source, Source::Objects(kind) if entry.kinds.contains(&kind));
         let sees = || {
             self.sources.common_are_listed()
@@ -115,7 +144,7 @@ impl Reactor {
         };
         match (permit, self.sources.loss(needs)) {
             (Permit::Refused(problem), _) | (_, Some(problem)) => Permit::Refused(problem),
-            (permit, None) if sees() => permit,
+            (permit, None) if sees() && !awaits_records => permit,
             _ => Permit::Unknown,
         }
     }
@@ -202,12 +231,15 @@ impl Reactor {
         };
         let first = failures.iter().chain(&verdict.stall).chain(&verdict.problems).next();
         let warning = first.filter(|_| trouble(&status) != trouble(&entry.status)).map(|problem| {
-            let owner = format!("{}/{}", delegation.namespace, delegation.name);
-            warn!(delegation = owner, reason = problem.reason, "{}", problem.message);
+            let (owner, warning) = (delegation.path(), problem.reason != AWAITING);
+            match warning {
+                true => warn!(delegation = owner, reason = problem.reason, "{}", problem.message),
+                false => info!(delegation = owner, reason = problem.reason, "{}", problem.message),
+            }
             Event {
                 uid: uid.clone(),
                 owner: owner.into(),
-                warning: true,
+                warning,
                 reason: problem.reason,
                 message: problem.message.clone(),
                 at: now,
@@ -233,11 +265,12 @@ impl Reactor {
 pub struct Tally {
     phase: Option<Phase>,
     stalled: bool,
+    pending: bool,
 }
 
 impl Tally {
     pub fn of(status: &DelegationStatus) -> Self {
-        Self { phase: Some(status.phase), stalled: status.condition("Stalled").is_some() }
+        Self { phase: Some(status.phase), stalled: status.condition("Stalled").is_some(), pending: status.is_pending() }
     }
 
     pub fn replace(self, status: Option<&DelegationStatus>, metrics: &Metrics) {
@@ -246,6 +279,7 @@ impl Tally {
             let Some(phase) = tally.phase else { continue };
             metrics.delegations.get_or_create(&[("phase", phase.name())]).inc_by(change);
             metrics.open_windows.inc_by(change * i64::from(phase == Phase::Active));
+            metrics.pending_requests.inc_by(change * i64::from(tally.pending));
             metrics.stalled.inc_by(change * i64::from(tally.stalled));
         }
     }

@@ -15,6 +15,7 @@ mod lease;
 pub mod metrics;
 pub mod ntp;
 mod reactor;
+mod records;
 pub mod server;
 mod sources;
 mod status;

@@ -25,6 +25,7 @@ use super::{
     guard::GuardWatch,
     index::{Alarms, Dependents},
     lease::Mandate,
+    records::Records,
     sources::{Source, Sources},
     writes::Flying,
 };
@@ -74,6 +75,7 @@ pub struct Reactor {
     pub guard: GuardWatch,
     pub snapshot: Snapshot,
     pub copies: Copies,
+    pub records: Records,
     pub entries: HashMap<Uid, Box<Entry>>,
     pub interests: Dependents<Interest>,
     pub kinds: Dependents<ObjectKind>,
@@ -109,6 +111,7 @@ impl Reactor {
             guard: GuardWatch::new(ledger, shared.allow_unguarded),
             snapshot: Snapshot::new(&shared.home),
             copies: Copies::default(),
+            records: Records::default(),
             entries: HashMap::new(),
             interests: Dependents::default(),
             kinds: Dependents::default(),
@@ -253,6 +256,7 @@ impl Reactor {
     }
 
     pub fn dirty_all(&mut self) {
+        self.records.dirty_all();
         for uid in self.entries.keys() {
             self.dirty.entry(uid.clone()).or_insert(self.time.now);
         }

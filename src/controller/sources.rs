@@ -11,10 +11,11 @@ use tracing::{info, warn};
 use crate::{
     api::ObjectKind,
     cluster::{
+        records,
         resource::{self, Resource},
         watch::Health,
     },
-    engine::fault::Problem,
+    engine::{fault::Problem, record::RecordKind},
 };
 
 /// A watch that stays broken this long while others work is lost, and what depends on it is taken back.
@@ -30,6 +31,7 @@ pub enum Source {
     Namespaces,
     GuardPolicies,
     GuardBindings,
+    Records(RecordKind),
     Objects(ObjectKind),
 }
 
@@ -44,6 +46,7 @@ impl Source {
             Self::Namespaces => resource::NAMESPACES,
             Self::GuardPolicies => resource::ADMISSION_POLICIES,
             Self::GuardBindings => resource::ADMISSION_BINDINGS,
+            Self::Records(kind) => records::resource(kind),
             Self::Objects(kind) => Resource::watched(kind),
         }
     }

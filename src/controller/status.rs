@@ -80,7 +80,7 @@ impl Reactor {
                 if !error.is_conflict() && !error.is_not_found() {
                     self.shared.metrics.error("status");
                     if failures == 1 {
-                        let delegation = format!("{}/{}", entry.delegation.namespace, entry.delegation.name);
+                        let delegation = entry.delegation.path();
                         tracing::warn!(delegation, "cannot write the status, and will keep trying: {error}");
                     }
                 }

@@ -14,11 +14,13 @@ use super::{
 /// events may have happened that the records do not show.
 ///
 /// `witness` is when the window of a binding was due that was written just before a crash, ahead of its status.
+/// `approved` is when a request got its last approval, which is when its spec takes effect.
 pub fn rebase(
     rounds: &Rounds,
     delegation: &Delegation,
     state: &mut State,
     witness: Option<Timestamp>,
+    approved: Option<Timestamp>,
 ) -> Option<Timestamp> {
     if state.basis.as_ref().is_some_and(|basis| basis.spec == delegation.fingerprint) {
         return None;
@@ -30,7 +32,7 @@ pub fn rebase(
         rounds: timing.rounds,
         not_after: timing.not_after,
     };
-    let edited = delegation.written.min(rounds.now);
+    let edited = approved.map_or(delegation.written, |at| at.max(delegation.written)).min(rounds.now);
     // Timestamps in the cluster are whole seconds. An object from the second of an edit may predate it.
     let after_edit = plus(whole_second(edited), SECOND);
     let Some(old) = state.basis.replace(basis.clone()) else {
@@ -41,6 +43,7 @@ pub fn rebase(
         rounds.arm(state, armed, true);
         return Some(armed);
     };
+    let (opened, old_window) = (state.last_due.is_some(), state.window().map(|window| window.start));
     let edited =
         finish_under(&old, old.openers == basis.openers, state, rounds.now).map_or(edited, |end| end.max(edited));
     match &state.stage {
@@ -67,7 +70,15 @@ pub fn rebase(
                 rounds.close(state, edited);
             }
         }
-        Stage::New | Stage::Unarmed | Stage::Revoked => {}
+        Stage::New | Stage::Unarmed | Stage::Revoked | Stage::Denied { .. } => {}
+    }
+    if delegation.spec.policy.is_some()
+        && opened
+        && (state.window().is_none() || old_window != state.window().map(|window| window.start))
+    {
+        // A request has one window, and no edit restarts it.
+        state.round = 2;
+        complete(state, false);
     }
     let due = state.window().map(|window| window.due);
     if !matches!(state.stage, Stage::Completed { .. }) {

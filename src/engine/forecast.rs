@@ -26,7 +26,7 @@ pub fn forecast(delegation: &Delegation, mut state: State, from: Timestamp) -> i
         for _ in 0..PATIENCE {
             let now = at?;
             let rounds = Rounds { timing, snapshot: &snapshot, namespace: &delegation.namespace, since: now, now };
-            edits::rebase(&rounds, delegation, &mut state, None);
+            edits::rebase(&rounds, delegation, &mut state, None, None);
             // With no objects to look at, no event trigger may be judged.
             state.progress.retain(|_, progress| progress.satisfied.is_some());
             if !rounds.advance(&mut state, now) {

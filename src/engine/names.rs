@@ -6,7 +6,7 @@ use super::fault::Findings;
 use crate::api::{Operator, Selector};
 
 /// A name in which only `*` is special. Case matters.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pattern {
     text: String,
     wildcard: Option<Box<glob::Pattern>>,
@@ -84,6 +84,11 @@ pub fn role(name: &str) -> Result<String, String> {
 /// A pattern, some match of which could pass `check`.
 pub fn pattern_of(check: fn(&str) -> Result<String, String>) -> impl Fn(&str) -> Result<Pattern, String> {
     move |text| check(&text.replace('*', "x")).map(|_| Pattern::new(text))
+}
+
+pub fn namespace_patterns(field: &str, list: &[String], findings: &mut Findings) -> Vec<Pattern> {
+    let each = list.iter().enumerate();
+    each.filter_map(|(index, text)| findings.read(&format!("{field}[{index}]"), text, pattern_of(namespace))).collect()
 }
 
 fn is_label_word(word: &str) -> bool {

@@ -13,7 +13,7 @@ use super::{
     timing::Timing,
 };
 use crate::{
-    api::{DelegationSpec, DestinationKind, DestinationSubject, OriginKind},
+    api::{DelegationSpec, DestinationKind, DestinationSubject, OriginKind, OriginSubject},
     digest,
     text::quoted,
 };
@@ -45,6 +45,16 @@ pub fn fingerprint(spec: &DelegationSpec) -> String {
 }
 
 impl Delegation {
+    /// `NAMESPACE/NAME`.
+    pub fn path(&self) -> String {
+        format!("{}/{}", self.namespace, self.name)
+    }
+
+    /// Whether it depends on an object of another of our kinds.
+    pub fn uses_records(&self) -> bool {
+        self.spec.policy.is_some()
+    }
+
     /// A delegation as it is when created at `at`.
     pub fn new(uid: &str, namespace: &str, name: &str, spec: DelegationSpec, at: Timestamp) -> Self {
         Self {
@@ -73,13 +83,13 @@ pub struct Plan {
     pub warnings: Vec<Fault>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Origin {
     Role(RoleRef),
     Subject(Subject),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Destination {
     Named(Subject),
     Matching { kind: SubjectKind, namespace: String, pattern: Pattern },
@@ -89,13 +99,19 @@ impl Plan {
     /// Checks the spec of a delegation in `namespace`.
     pub fn compile(spec: &DelegationSpec, namespace: &str) -> Result<Self, Findings> {
         let mut findings = Findings::default();
-        let origin = origin(spec, namespace, &mut findings);
+        let origin = Origin::compile(&spec.origin_subject, "spec.originSubject", namespace, &mut findings);
+        match (&spec.policy, &spec.requester) {
+            (Some(policy), Some(_)) => drop(findings.read("spec.policy", policy, names::object)),
+            (Some(_), None) => findings.refuse("spec.requester", "is missing: a request names its author"),
+            (None, Some(_)) => findings.refuse("spec.policy", "is missing: name the policy, or remove requester"),
+            (None, None) => {}
+        }
         if spec.destination_subjects.is_empty() {
             findings.refuse("spec.destinationSubjects", "is empty: name who gains the rights");
         }
         let destinations = (spec.destination_subjects.iter().enumerate())
             .filter_map(|(index, each)| {
-                destination(each, &format!("spec.destinationSubjects[{index}]"), namespace, &mut findings)
+                Destination::compile(each, &format!("spec.destinationSubjects[{index}]"), namespace, &mut findings)
             })
             .collect();
         let reach = Reach::compile(spec, namespace, &mut findings);
@@ -107,52 +123,72 @@ impl Plan {
             _ => Err(findings),
         }
     }
-}
 
-fn origin(spec: &DelegationSpec, own: &str, findings: &mut Findings) -> Option<Origin> {
-    let origin = &spec.origin_subject;
-    let is_account = origin.kind == OriginKind::ServiceAccount;
-    let namespace = account_namespace(is_account, origin.namespace.as_deref(), "spec.originSubject", own, findings);
-    findings.read("spec.originSubject.name", &origin.name, |name| {
-        if name.contains('*') {
-            return Err("holds a wildcard: name one origin".into());
-        }
-        Ok(match origin.kind {
-            OriginKind::Role => Origin::Role(RoleRef::local(&names::role(name)?)),
-            OriginKind::ClusterRole => Origin::Role(RoleRef::cluster(&names::role(name)?)),
-            OriginKind::ServiceAccount => Origin::Subject(Subject::account(&namespace, &names::object(name)?)),
-            OriginKind::User => Origin::Subject(Subject::user(name)),
-            OriginKind::Group => Origin::Subject(Subject::group(name)),
-        })
-    })
-}
-
-fn destination(spec: &DestinationSubject, field: &str, own: &str, findings: &mut Findings) -> Option<Destination> {
-    let is_account = spec.kind == DestinationKind::ServiceAccount;
-    let namespace = account_namespace(is_account, spec.namespace.as_deref(), field, own, findings);
-    let (field, name) = (format!("{field}.name"), &spec.name);
-    let subject = match spec.kind {
-        DestinationKind::ServiceAccount => {
-            findings.read(&field, name, names::pattern_of(names::object))?;
-            Subject::account(&namespace, name)
-        }
-        DestinationKind::User if name.contains('*') => Subject { kind: SubjectKind::User, ..Subject::group(name) },
-        DestinationKind::User => Subject::user(name),
-        DestinationKind::Group => Subject::group(name),
-    };
-    if !name.contains('*') {
-        return Some(Destination::Named(subject));
+    /// Whether it lends anything cluster-wide.
+    pub fn is_cluster_wide(&self) -> bool {
+        self.reach.cluster_wide && !matches!(&self.origin, Origin::Role(role) if !role.cluster)
     }
-    if name.starts_with("system:") {
-        findings.warn(
+}
+
+impl Origin {
+    pub fn compile(origin: &OriginSubject, field: &str, own: &str, findings: &mut Findings) -> Option<Self> {
+        let is_account = origin.kind == OriginKind::ServiceAccount;
+        let namespace = account_namespace(is_account, origin.namespace.as_deref(), field, own, findings);
+        findings.read(&format!("{field}.name"), &origin.name, |name| {
+            if name.contains('*') {
+                return Err("holds a wildcard: name one origin".into());
+            }
+            Ok(match origin.kind {
+                OriginKind::Role => Self::Role(RoleRef::local(&names::role(name)?)),
+                OriginKind::ClusterRole => Self::Role(RoleRef::cluster(&names::role(name)?)),
+                OriginKind::ServiceAccount => Self::Subject(Subject::account(&namespace, &names::object(name)?)),
+                OriginKind::User => Self::Subject(Subject::user(name)),
+                OriginKind::Group => Self::Subject(Subject::group(name)),
+            })
+        })
+    }
+}
+
+impl Destination {
+    pub fn compile(spec: &DestinationSubject, field: &str, own: &str, findings: &mut Findings) -> Option<Self> {
+        let is_account = spec.kind == DestinationKind::ServiceAccount;
+        let namespace = account_namespace(is_account, spec.namespace.as_deref(), field, own, findings);
+        let (field, name) = (format!("{field}.name"), &spec.name);
+        let subject = match spec.kind {
+            DestinationKind::ServiceAccount => {
+                findings.read(&field, name, names::pattern_of(names::object))?;
+                Subject::account(&namespace, name)
+            }
+            DestinationKind::User if name.contains('*') => Subject { kind: SubjectKind::User, ..Subject::group(name) },
+            DestinationKind::User => Subject::user(name),
+            DestinationKind::Group => Subject::group(name),
+        };
+        if !name.contains('*') {
+            return Some(Self::Named(subject));
+        }
+        if name.starts_with("system:") {
+            findings.warn(
             field,
             format!(
                 "{} matches nobody, since wildcards skip system: names: for service accounts, use kind ServiceAccount",
                 quoted(name)
             ),
         );
+        }
+        Some(Self::Matching { kind: subject.kind, namespace: subject.namespace, pattern: Pattern::new(name) })
     }
-    Some(Destination::Matching { kind: subject.kind, namespace: subject.namespace, pattern: Pattern::new(name) })
+
+    /// Whether it names this subject, or would match it.
+    pub fn covers(&self, subject: &Subject) -> bool {
+        match self {
+            Self::Named(named) => named == subject,
+            Self::Matching { kind, namespace, pattern } => {
+                (kind, namespace) == (&subject.kind, &subject.namespace)
+                    && !subject.name.starts_with("system:")
+                    && pattern.matches(&subject.name)
+            }
+        }
+    }
 }
 
 fn account_namespace(is_account: bool, given: Option<&str>, field: &str, own: &str, findings: &mut Findings) -> String {

@@ -28,13 +28,7 @@ pub struct Reach {
 
 impl Reach {
     pub fn compile(spec: &DelegationSpec, own: &str, findings: &mut Findings) -> Self {
-        let mut patterns = |field: &str, list: &[String]| -> Vec<Pattern> {
-            let each = list.iter().enumerate();
-            each.filter_map(|(index, text)| {
-                findings.read(&format!("{field}[{index}]"), text, names::pattern_of(names::namespace))
-            })
-            .collect()
-        };
+        let mut patterns = |field: &str, list: &[String]| names::namespace_patterns(field, list, findings);
         let namespaces =
             spec.namespaces.as_ref().map_or_else(|| vec![Pattern::new(own)], |list| patterns("spec.namespaces", list));
         let excluded = patterns("spec.excludeNamespaces", &spec.exclude_namespaces);
@@ -79,9 +73,14 @@ impl Reach {
     }
 
     fn skips(&self, name: &str, snapshot: &Snapshot) -> bool {
-        let system = name.starts_with("kube-") || name == snapshot.home;
-        (system && !self.allow_system) || self.excluded.iter().any(|pattern| pattern.matches(name))
+        (is_system(name, &snapshot.home) && !self.allow_system)
+            || self.excluded.iter().any(|pattern| pattern.matches(name))
     }
+}
+
+/// Whether wildcards skip this namespace. `home` is the controller's own.
+pub fn is_system(namespace: &str, home: &str) -> bool {
+    namespace.starts_with("kube-") || namespace == home
 }
 
 /// What an open window would lend.

@@ -57,12 +57,16 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
         binding_count: held.len() as u64,
         bindings: held.iter().take(MAX_BINDINGS).map(|(key, binding)| binding_status(key, binding)).collect(),
         warnings: plan.iter().flat_map(|plan| &plan.warnings).take(16).map(ToString::to_string).collect(),
+        request: verdict.request.clone(),
         windows: previous.windows.clone(),
         older_windows: previous.older_windows,
         ..DelegationStatus::default()
     };
     if let Some(timing) = plan.map(|plan| &plan.timing).filter(|_| live) {
         show_progress(timing, outcome, &mut status);
+    }
+    if verdict.phase == Phase::PendingApproval {
+        status.next_change = "opens on approval".into();
     }
     record_window(outcome, &mut status);
     status.conditions = conditions(outcome, &status, previous);
@@ -158,6 +162,7 @@ fn record_window(outcome: &Outcome, status: &mut DelegationStatus) {
         );
         merge(&mut record.roles, held.iter().map(|(_, binding)| binding.grant.role.to_string()).collect());
         merge(&mut record.namespaces, held.iter().map(|(key, _)| key.place().to_owned()).collect());
+        merge(&mut record.approvers, state.approved.iter().flat_map(|approved| approved.approvers.clone()).collect());
         record.truncated |= cut;
         if record.reason.is_empty() {
             record.reason = outcome.delegation.spec.reason.clone().unwrap_or_default();
@@ -170,18 +175,10 @@ fn record_window(outcome: &Outcome, status: &mut DelegationStatus) {
 
 fn conditions(outcome: &Outcome, status: &DelegationStatus, previous: &DelegationStatus) -> Vec<Condition> {
     let Outcome { verdict, held, failures, snapshot, .. } = *outcome;
-    let condition = |kind: &str, holds: bool, reason: &str, message: &str| {
-        let value = if holds { "True" } else { "False" };
-        let unchanged = previous.condition(kind).filter(|before| before.status == value);
-        Condition {
-            kind: kind.into(),
-            status: value.into(),
-            reason: reason.into(),
-            message: clip(message, 4_000),
-            last_transition_time: unchanged.map_or(whole_second(outcome.now), |before| before.last_transition_time),
-            observed_generation: status.observed_generation,
-        }
-    };
+    let conditions =
+        Conditions { previous: &previous.conditions, generation: status.observed_generation, now: outcome.now };
+    let condition =
+        |kind: &str, holds: bool, reason: &str, message: &str| conditions.make(kind, holds, reason, message);
     let phase = verdict.phase.name();
     let troubles: Vec<&Problem> = failures.iter().chain(&verdict.stall).chain(&verdict.problems).collect();
     let message = troubles.iter().take(5).map(|problem| problem.message.as_str()).collect::<Vec<_>>().join("; ");
@@ -209,4 +206,26 @@ fn conditions(outcome: &Outcome, status: &DelegationStatus, previous: &Delegatio
     all.extend(verdict.stall.iter().map(|stall| condition("Stalled", true, stall.reason, &stall.message)));
     all.extend(verdict.risk.iter().map(|risk| condition("MayOutliveWindow", true, "LastingRight", risk)));
     all
+}
+
+/// Makes conditions that keep their `lastTransitionTime` for as long as their status stays the same.
+pub struct Conditions<'a> {
+    pub previous: &'a [Condition],
+    pub generation: i64,
+    pub now: Timestamp,
+}
+
+impl Conditions<'_> {
+    pub fn make(&self, kind: &str, holds: bool, reason: &str, message: &str) -> Condition {
+        let status = if holds { "True" } else { "False" };
+        let unchanged = self.previous.iter().find(|before| before.kind == kind && before.status == status);
+        Condition {
+            kind: kind.into(),
+            status: status.into(),
+            reason: reason.into(),
+            message: clip(message, 4_000),
+            last_transition_time: unchanged.map_or(whole_second(self.now), |before| before.last_transition_time),
+            observed_generation: self.generation,
+        }
+    }
 }

@@ -7,6 +7,9 @@ use jiff::Timestamp;
 use super::{
     binding::{BindingKey, Grant, RoleRef},
     names::Pattern,
+    plan::Uid,
+    policy::Policy,
+    request::Approval,
     rules::Role,
     subject::{Subject, SubjectKind},
 };
@@ -18,6 +21,9 @@ pub struct Snapshot {
     pub home: String,
     pub namespaces: BTreeMap<String, Namespace>,
     pub roles: HashMap<RoleKey, Role>,
+    pub policies: HashMap<String, Policy>,
+    /// By the UID of their request, and then their own.
+    approvals: HashMap<String, BTreeMap<String, Approval>>,
     /// What each subject holds through bindings that are not ours.
     holdings: BTreeMap<Subject, Vec<(BindingKey, RoleRef)>>,
     /// By kind, namespace and name.
@@ -72,6 +78,9 @@ pub enum Interest {
     Names(SubjectKind),
     /// The service accounts in a namespace.
     Accounts(String),
+    Policy(String),
+    /// The answers to a request.
+    Approvals(Uid),
     /// Objects of a kind in a namespace: one by name, or any.
     Objects(ObjectKind, String, Option<String>),
 }
@@ -148,6 +157,19 @@ impl Snapshot {
         };
         if objects.is_empty() {
             namespaces.remove(namespace);
+        }
+    }
+
+    pub fn approvals(&self, request: &str) -> impl Iterator<Item = &Approval> + use<'_> {
+        self.approvals.get(request).into_iter().flat_map(BTreeMap::values)
+    }
+
+    pub fn set_approval(&mut self, request: &str, uid: &str, approval: Option<Approval>) {
+        let approvals = self.approvals.entry(request.into()).or_default();
+        approvals.remove(uid);
+        approvals.extend(approval.map(|approval| (uid.into(), approval)));
+        if approvals.is_empty() {
+            self.approvals.remove(request);
         }
     }
 

@@ -24,6 +24,9 @@ pub struct State {
     /// The spec that the stage was reached under.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub basis: Option<Basis>,
+    /// What was last approved, in a request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approved: Option<Box<Approved>>,
     /// Of each event trigger, by its id.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub progress: BTreeMap<String, Progress>,
@@ -37,7 +40,7 @@ pub struct State {
 pub enum Stage {
     #[default]
     New,
-    /// It has never been valid. Its first round is armed by the edit that mends it.
+    /// It has never been valid, or approved. Its first round is armed by the edit or the approval that changes that.
     Unarmed,
     Waiting {
         armed: Timestamp,
@@ -48,6 +51,22 @@ pub enum Stage {
         cut_short: bool,
     },
     Revoked,
+    Denied {
+        timed_out: bool,
+        message: String,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Approved {
+    /// The policy's UID.
+    pub policy: String,
+    /// Fingerprints of the spec, with and without the times that end its window.
+    pub spec: String,
+    pub terms: String,
+    pub approvers: Vec<String>,
+    /// The latest that the window could end under that spec.
+    pub end: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

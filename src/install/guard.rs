@@ -19,7 +19,10 @@ const MAY_ESCALATE: &str =
 
 /// Each policy, followed by its binding.
 pub fn objects() -> Vec<Value> {
-    [delegations(), status(), bindings(), definitions()].into_iter().flat_map(Policy::objects).collect()
+    [delegations(), approvals(), administered(), status(), bindings(), definitions()]
+        .into_iter()
+        .flat_map(Policy::objects)
+        .collect()
 }
 
 #[derive(Default)]
@@ -114,6 +117,7 @@ fn delegations() -> Policy {
         condition: Some(format!("oldObject == null || !({} && {only_takes_away})", same_accept())),
         variables: vec![
             ("origin", "object.spec.originSubject".into()),
+            ("asks", "has(object.spec.policy)".into()),
             (
                 "local",
                 format!("!{} && {}.all(name, name == request.namespace)", cel_is_cluster_wide("object.spec"), or("object.spec.namespaces", "[]")),
@@ -130,20 +134,25 @@ fn delegations() -> Policy {
             ("account", "variables.user.matches('^system:serviceaccount:[^:]+:[^:]+$') ? variables.user.split(':') : []".into()),
         ],
         validations: vec![
+            require_on_policy("!variables.asks", "object.spec.policy", "use", "ask"),
+            require(
+                "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username",
+                "A request is made, and changed, only by its requester: spec.requester must be your own user name.",
+            ),
             require(
                 "variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group']",
                 "The guard does not know this kind of origin: run `sad install` to upgrade it.",
             ),
             require_saying(
                 &format!(
-                    "!(variables.origin.kind in ['Role', 'ClusterRole'])
+                    "variables.asks || !(variables.origin.kind in ['Role', 'ClusterRole'])
                     || authorizer.group('{RBAC}').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()"
                 ),
                 "To lend a role you need `bind` on it.",
                 &format!("'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + {narrower}"),
             ),
             require_saying(
-                "!(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user
+                "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user
                 || (size(variables.account) == 0
                     ? authorizer.group('').resource('users').name(variables.user)
                     : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3])
@@ -153,16 +162,85 @@ fn delegations() -> Policy {
                 : 'serviceaccounts/' + variables.account[3] + ' in namespace ' + variables.account[2]) + '.'",
             ),
             require_saying(
-                "variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()",
+                "variables.asks || variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()",
                 "To lend the rights of a group you need `impersonate` on it.",
                 "'To lend the rights of a group you need `impersonate` on groups/' + variables.origin.name + '.'",
             ),
             require_saying(
-                &format!("variables.local || authorizer.group('{GROUP}').resource('subjectaccessdelegations').check('create').allowed()"),
+                &format!("variables.asks || variables.local || authorizer.group('{GROUP}').resource('subjectaccessdelegations').check('create').allowed()"),
                 "To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.",
                 &format!("'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + {narrower}"),
             ),
         ],
+        ..Policy::default()
+    }
+}
+
+/// The right is checked cluster-wide, or `*` in one namespace would pass.
+fn require_on_policy(unless: &str, name: &str, verb: &str, deed: &str) -> Value {
+    require_saying(
+        &format!(
+            "{unless} || authorizer.group('{GROUP}').resource('delegationpolicies').name({name}).check('{verb}').allowed()"
+        ),
+        &format!("To {deed} under a policy you need `{verb}` on it cluster-wide."),
+        &format!("'To {deed} under this policy you need `{verb}` on delegationpolicies/' + {name} + ' cluster-wide.'"),
+    )
+}
+
+fn approvals() -> Policy {
+    let owners = |object: &str| or(&format!("{object}.metadata.ownerReferences"), "[]");
+    Policy {
+        name: "sad-approvals",
+        group: GROUP,
+        resources: &["delegationapprovals"],
+        operations: &["CREATE", "UPDATE", "DELETE"],
+        variables: vec![("written", format!("object != null && (oldObject == null || !({}))", same_accept()))],
+        validations: vec![
+            require_on_policy("!variables.written", "object.spec.policy.name", "approve", "answer"),
+            require(
+                "!variables.written || object.spec.approver == request.userInfo.username",
+                "You may answer only in your own name: spec.approver must be your own user name.",
+            ),
+            require(
+                "!variables.written || object.spec.decision != 'Approve' || dyn(object.spec.judgedSpec).?requester.orValue('') != request.userInfo.username",
+                "You may not approve your own request: someone else must.",
+            ),
+            require(
+                "object == null || oldObject == null || object.spec == oldObject.spec",
+                "An approval cannot be changed: make another.",
+            ),
+            // The garbage collector would delete a denial whose owner had been swapped for one that is gone.
+            require(
+                &format!(
+                    "object == null || oldObject == null || {} == {} || {IS_CONTROLLER}",
+                    owners("object"),
+                    owners("oldObject")
+                ),
+                &format!("Only the controller may change the owner of an approval: {CONTROLLERS_RIGHT}."),
+            ),
+            require(
+                &format!(
+                    "object != null || oldObject.spec.decision != 'Deny' || has(namespaceObject.metadata.deletionTimestamp) || {IS_CONTROLLER}"
+                ),
+                &format!("Only the controller may delete a denial: {CONTROLLERS_RIGHT}."),
+            ),
+        ],
+        ..Policy::default()
+    }
+}
+
+/// The cluster-scoped kinds, any of which can hand out cluster-admin.
+fn administered() -> Policy {
+    Policy {
+        name: "sad-administered",
+        group: GROUP,
+        resources: &["delegationpolicies"],
+        operations: &["CREATE", "UPDATE"],
+        validations: vec![require_saying(
+            MAY_ESCALATE,
+            "To write this you need `escalate` on clusterroles.",
+            "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'",
+        )],
         ..Policy::default()
     }
 }

@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::guard;
 use crate::{
-    api::DelegationStatus,
     cluster::{
         Api, ApiError, Query, bindings,
         delegations::{self, Checkpoint},
+        records,
         resource::{ADMISSION_BINDINGS, ADMISSION_POLICIES, CLUSTER_ROLE_BINDINGS, CONFIG_MAPS, DELEGATIONS, Resource},
         seal::Sealer,
         wire::Stored,
@@ -20,6 +20,7 @@ use crate::{
     digest,
     engine::{
         binding::{BindingKey, Grant, Mark, RoleRef},
+        record::RecordKind,
         time::plus,
         trust::{Ledger, Revision},
     },
@@ -180,21 +181,26 @@ async fn suspects(
     sealer: &Sealer,
     in_force: Option<Timestamp>,
 ) -> Result<BTreeMap<String, String>, ApiError> {
-    let judge = |stored: Stored| {
-        let meta = &stored.metadata;
-        let delegation = delegations::read(&stored, meta.created());
-        let revision = Revision {
-            uid: &meta.uid,
-            generation: meta.generation,
-            fingerprint: &delegation.fingerprint,
-            token: &meta.annotations.accept,
+    let mut suspects = BTreeMap::new();
+    for kind in [DELEGATIONS].into_iter().chain(RecordKind::ALL.map(records::resource)) {
+        let judge = |stored: Stored| {
+            let meta = &stored.metadata;
+            let fingerprint = if kind == DELEGATIONS {
+                delegations::read(&stored, meta.created()).fingerprint
+            } else {
+                records::fingerprint(&stored)
+            };
+            let revision = Revision {
+                uid: &meta.uid,
+                generation: meta.generation,
+                fingerprint: &fingerprint,
+                token: &meta.annotations.accept,
+            };
+            let known =
+                Checkpoint::sealed(&stored, sealer).is_some_and(|checkpoint| checkpoint.trust.accepts(&revision));
+            (!known && in_force.is_none_or(|since| meta.created() < since)).then(|| revision.entry())
         };
-        let status: DelegationStatus = stored.status().unwrap_or_default();
-        let sealed = sealer
-            .open(&meta.uid, &status.checkpoint, &status.seal)
-            .and_then(|_| serde_json::from_str::<Checkpoint>(&status.checkpoint).ok());
-        let known = sealed.is_some_and(|checkpoint| checkpoint.trust.accepts(&revision));
-        (!known && in_force.is_none_or(|since| meta.created() < since)).then(|| revision.entry())
-    };
-    Ok(api.list_with(&Query::new(DELEGATIONS.all("")), judge).await?.0.into_iter().flatten().collect())
+        suspects.extend(api.list_with(&Query::new(kind.all("")), judge).await?.0.into_iter().flatten());
+    }
+    Ok(suspects)
 }

@@ -5,11 +5,14 @@ use serde_json::{Value, json};
 use super::{NAME, ledger, object};
 use crate::{
     api::{GROUP, HOME_NAMESPACE},
-    cluster::seal,
+    cluster::{records, seal},
+    engine::record::RecordKind,
 };
 
 const RBAC: &str = "rbac.authorization.k8s.io";
 const RBAC_V1: &str = "rbac.authorization.k8s.io/v1";
+const DELEGATIONS: &str = "subjectaccessdelegations";
+const APPROVALS: &str = "delegationapprovals";
 const BINDINGS: &[&str] = &["rolebindings", "clusterrolebindings"];
 const WATCH: &[&str] = &["list", "watch"];
 const READ: &[&str] = &["get", "list", "watch"];
@@ -41,9 +44,12 @@ fn account(name: &str) -> Value {
 }
 
 pub fn for_controller() -> Vec<Value> {
+    let records = RecordKind::ALL.map(|kind| records::resource(kind).plural);
+    let statuses: Vec<String> = [DELEGATIONS].iter().chain(&records).map(|plural| format!("{plural}/status")).collect();
     let everywhere = json!([
-        rule(GROUP, &["subjectaccessdelegations"], &["list", "watch", "patch"]),
-        rule(GROUP, &["subjectaccessdelegations/status"], &["update"]),
+        rule(GROUP, &[DELEGATIONS], &["list", "watch", "patch"]),
+        rule(GROUP, &records, WATCH),
+        rule(GROUP, &statuses.iter().map(String::as_str).collect::<Vec<_>>(), &["update"]),
         rule(RBAC, BINDINGS, &["get", "list", "watch", "create", "update", "patch", "delete"]),
         rule(RBAC, &["roles", "clusterroles"], &["list", "watch", "bind"]),
         rule(
@@ -77,18 +83,25 @@ pub fn for_sweeper(name: &str) -> Vec<Value> {
 }
 
 pub fn for_people() -> Vec<Value> {
+    let role = |name: &str, rules: Value| object(RBAC_V1, "ClusterRole", "", name, json!({"rules": rules}));
     let aggregated = |name: &str, into: &str, rules: Value| {
-        let mut role = object(RBAC_V1, "ClusterRole", "", name, json!({"rules": rules}));
+        let mut role = role(name, rules);
         role["metadata"]["labels"][format!("{RBAC}/aggregate-to-{into}")] = json!("true");
         role
     };
     vec![
-        aggregated("sad:delegation-reader", "view", json!([rule(GROUP, &["subjectaccessdelegations"], READ)])),
+        aggregated("sad:delegation-reader", "view", json!([rule(GROUP, &[DELEGATIONS, APPROVALS], READ)])),
+        // These two are bound where requests are made. Neither gives anything without `use` or `approve` on a policy.
+        role("sad:requester", json!([rule(GROUP, &[DELEGATIONS], &["create", "get", "list", "patch"])])),
+        role(
+            "sad:approver",
+            json!([rule(GROUP, &[DELEGATIONS], &["get", "list"]), rule(GROUP, &[APPROVALS], &["create"])]),
+        ),
         aggregated(
             "sad:delegation-author",
             "admin",
             json!([
-                rule(GROUP, &["subjectaccessdelegations"], &[READ, WRITE].concat()),
+                rule(GROUP, &[DELEGATIONS], &[READ, WRITE].concat()),
                 named(RBAC, "clusterroles", &["view", "edit", "admin"], &["bind"]),
             ]),
         ),

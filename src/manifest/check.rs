@@ -2,13 +2,18 @@
 
 use std::sync::LazyLock;
 
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::{Document, schema};
 use crate::{
     api::{API_VERSION, DelegationSpec, GROUP, crds},
-    engine::{fault::Findings, names, plan::Plan},
+    cluster::records,
+    engine::{
+        fault::Findings,
+        names,
+        plan::Plan,
+        record::{Identity, Record, RecordKind, decode},
+    },
     text::{nearest, quoted},
 };
 
@@ -82,30 +87,25 @@ pub fn check(document: &Document) -> Option<Checked> {
         findings,
     );
     let namespace = value["metadata"]["namespace"].as_str().unwrap_or("default");
-    checked.delegation = judge(spec, findings, |spec: &DelegationSpec| match Plan::compile(spec, namespace) {
-        Ok(plan) => Findings { errors: Vec::new(), warnings: plan.warnings },
-        Err(findings) => findings,
-    });
-    Some(checked)
-}
-
-/// Adds the engine's findings to the schema's, but for fields that the schema has refused already.
-fn judge<T: DeserializeOwned>(spec: Value, findings: &mut Findings, engine: impl FnOnce(&T) -> Findings) -> Option<T> {
-    let spec = match serde_json::from_value(spec) {
-        Ok(spec) => spec,
-        Err(error) if findings.errors.is_empty() => {
-            return {
-                findings.refuse("spec", crate::text::plain(&error.to_string()));
-                None
-            };
+    let mut engine = Findings::default();
+    match RecordKind::ALL.into_iter().find(|record| records::resource(*record).kind == kind) {
+        Some(record) => drop(Record::compile(record, spec, &Identity::default(), &mut engine)),
+        None => {
+            checked.delegation = decode(spec, &mut engine);
+            match checked.delegation.as_ref().map(|spec| Plan::compile(spec, namespace)) {
+                Some(Ok(plan)) => engine.warnings = plan.warnings,
+                Some(Err(found)) => engine = found,
+                None => {}
+            }
         }
-        Err(_) => return None,
-    };
-    let Findings { mut errors, warnings } = engine(&spec);
-    errors.retain(|error| findings.errors.iter().all(|known| known.field != error.field));
-    findings.errors.extend(errors);
-    findings.warnings = warnings;
-    Some(spec)
+    }
+    // What the schema has refused, with a better cure, is not refused again.
+    engine
+        .errors
+        .retain(|error| findings.errors.iter().all(|known| known.field != error.field && error.field != "spec"));
+    findings.errors.extend(engine.errors);
+    findings.warnings = engine.warnings;
+    Some(checked)
 }
 
 fn check_envelope(document: &Document, findings: &mut Findings) {

@@ -22,6 +22,7 @@ pub fn check(value: &mut Value, schema: &Value, field: &str, findings: &mut Find
     };
     match value {
         _ if expected.is_empty() && !either => {}
+        Value::Object(_) if schema["x-kubernetes-preserve-unknown-fields"] == true => {}
         Value::Object(fields) if expected == "object" => {
             bounds(fields.len(), "minProperties", "maxProperties", "entries", findings);
             let known = schema["properties"].as_object();

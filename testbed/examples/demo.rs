@@ -71,6 +71,18 @@ fn main() {
     shell.run("kubectl wait sad/migration --for=condition=Active=false");
     shell.can_i("get pods --as bob", "no");
 
+    println!("\n# carol is paged, asks for access, and her lead approves.");
+    plane.kubectl().run("apply -f examples/demo/requests.yaml").ok();
+    testbed::eventually("the roles work", || {
+        plane.admin.allows("lead", "create delegationapprovals.authz.sad", "shop")
+    });
+    shell.run("sad request --as carol --policy on-call --for 1h --name page --reason INC-204 --no-wait");
+    shell.can_i("delete pods --as carol", "no");
+    shell.run("sad approve page --as lead");
+    shell.can_i("delete pods --as carol", "yes");
+    shell.run("sad revoke page --as carol");
+    shell.can_i("delete pods --as carol", "no");
+
     eprintln!("\nStopping everything.");
     controller.stop();
 }

@@ -85,6 +85,11 @@ impl Client {
         lines.filter_map(async |line| serde_json::from_str(&line.ok()?).ok())
     }
 
+    /// Fetches a whole list in one request, and does not decode it.
+    pub async fn download(&self, path: &str) {
+        self.inner.request_text(Request::get(path).body(Vec::new()).unwrap()).await.unwrap();
+    }
+
     pub fn call(&self, method: &str, path: &str, body: &Value) -> Result<Value, Refusal> {
         RUNTIME.block_on(self.send(method, path, body))
     }

@@ -22,6 +22,8 @@ tests:
   - {series: 'sad_revocation_lateness_seconds_bucket{le="5.0"}', values: 0+4x30}
   - {series: 'sad_errors_total{action="grant"}', values: 0+1x30}
   - {series: sad_stalled_delegations, values: 1x30}
+  - {series: sad_pending_requests, values: 1x30}
+  - {series: sad_break_glass_total, values: 0x20 1x10}
   - {series: sad_clock_offset_seconds, values: -9x30}
   promql_expr_test:
   - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -35,3 +37,5 @@ tests:
     - {labels: '{alertname="SadErrors"}', value: 1}
     - {labels: '{alertname="SadDelegationsStalled"}', value: 1}
     - {labels: '{alertname="SadClockOff"}', value: 1}
+    - {labels: '{alertname="SadRequestWaiting"}', value: 1}
+    - {labels: '{alertname="SadBreakGlass"}', value: 1}

@@ -100,7 +100,7 @@ fn install_waits_for_the_deployment_and_is_safe_to_repeat() {
             && !output.contains("created"),
         "{output}"
     );
-    s.sad_as("nobody").run("install").refused("User \"nobody\" cannot get");
+    s.sad_as("nobody").run("install").refused("you (nobody) need `get` on deployments in namespace sad-system");
 }
 
 #[test]

@@ -3,17 +3,20 @@
 
 mod bindings;
 mod clock;
+mod commands;
 mod edits;
 mod events;
 mod examples;
 mod faults;
 mod files;
 mod guard;
+mod guides;
 mod install;
 mod leadership;
 mod monitoring;
 mod outages;
 mod reach;
+mod requests;
 mod scene;
 mod timing;
 mod unguarded;

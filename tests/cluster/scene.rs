@@ -195,8 +195,9 @@ impl Scene {
 
     /// A delegation of `reader` to `$-NAME` from now on, with `overlay` laid over its spec.
     pub fn delegation(&self, name: &str, overlay: &str) -> Value {
+        let user = name.rsplit('/').next().unwrap();
         let base = format!(
-            "spec: {{originSubject: {{kind: Role, name: reader}}, destinationSubjects: [{{kind: User, name: $-{name}}}], triggers: [{{kind: Time, value: now}}]}}"
+            "spec: {{originSubject: {{kind: Role, name: reader}}, destinationSubjects: [{{kind: User, name: $-{user}}}], triggers: [{{kind: Time, value: now}}]}}"
         );
         let mut delegation = self.object("SubjectAccessDelegation", name, &base);
         let spec = delegation["spec"].as_object_mut().unwrap();

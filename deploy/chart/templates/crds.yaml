@@ -289,6 +289,11 @@ spec:
                   rule: "!self.name.contains('*')"
                 - message: "only a ServiceAccount has a namespace: remove it"
                   rule: "!has(self.__namespace__) || self.kind == 'ServiceAccount'"
+              policy:
+                description: Makes this a request under that DelegationPolicy. Its author then needs `use` on the policy, and no other right.
+                maxLength: 253
+                minLength: 1
+                type: string
               reason:
                 description: Why the access is lent, for the audit trail.
                 maxLength: 1024
@@ -301,6 +306,11 @@ spec:
                 x-kubernetes-validations:
                 - message: repeat is a number of rounds, or `forever`
                   rule: "type(self) == int ? self >= 0 : self.matches('^(?i:forever|[0-9]+)$')"
+              requester:
+                description: "In a request: the user name of its author, who must be its only destination."
+                maxLength: 512
+                minLength: 1
+                type: string
               revoked:
                 description: Ends the delegation for good. It cannot be unset.
                 type: boolean
@@ -457,6 +467,8 @@ spec:
             - triggers
             type: object
             x-kubernetes-validations:
+            - message: "a request has both policy and requester: set both, or neither"
+              rule: has(self.policy) == has(self.requester)
             - message: "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
               rule: (has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)
             - message: "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
@@ -590,6 +602,30 @@ spec:
                 - PendingApproval
                 - Denied
                 type: string
+              request:
+                description: How a request stands.
+                properties:
+                  approvers:
+                    description: Who has approved the spec as it is now.
+                    items:
+                      type: string
+                    type: array
+                  deadline:
+                    description: When it is denied, if it has not been approved by then.
+                    format: date-time
+                    type: string
+                  needed:
+                    description: How many people must approve.
+                    format: int64
+                    minimum: 0
+                    type: integer
+                  pending:
+                    description: True while it, or a change to its end, waits for approval.
+                    type: boolean
+                  policyUid:
+                    description: The UID of its policy, which an approval must name.
+                    type: string
+                type: object
               round:
                 description: The current or last round, from 1.
                 format: int64
@@ -684,6 +720,318 @@ spec:
                       type: boolean
                   type: object
                 type: array
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: delegationpolicies.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: DelegationPolicy
+    listKind: DelegationPolicyList
+    plural: delegationpolicies
+    singular: delegationpolicy
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.maxDuration
+      name: Max
+      type: string
+    - jsonPath: .spec.approvals
+      name: Approvals
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Lets those with `use` on it ask for access that they could not grant themselves, and those with `approve` on it answer.
+        properties:
+          spec:
+            description: What may be requested. Whatever it does not allow, it forbids.
+            properties:
+              approvalTimeout:
+                description: How long a request waits for approval before it is denied. The default is 1h.
+                maxLength: 253
+                minLength: 1
+                x-kubernetes-int-or-string: true
+              approvals:
+                description: "How many people must approve. The default is 1. 0 is break-glass: each use raises a Warning Event."
+                format: int64
+                maximum: 16
+                minimum: 0
+                type: integer
+              clusterWide:
+                description: Whether the rights may be requested cluster-wide.
+                type: boolean
+              maxDuration:
+                description: The longest that access may last, from its grant to its revocation, such as 4h.
+                maxLength: 253
+                minLength: 1
+                x-kubernetes-int-or-string: true
+              namespaces:
+                description: "Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace."
+                items:
+                  maxLength: 253
+                  minLength: 1
+                  type: string
+                maxItems: 1024
+                type: array
+              origins:
+                description: The roles, or subjects, whose rights may be requested.
+                items:
+                  description: The role, or the subject, whose rights are lent.
+                  properties:
+                    kind:
+                      description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                      enum:
+                      - Role
+                      - ClusterRole
+                      - ServiceAccount
+                      - User
+                      - Group
+                      type: string
+                    name:
+                      description: Its name. No wildcards.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                    namespace:
+                      description: A ServiceAccount's namespace. The default is the delegation's.
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                  required:
+                  - kind
+                  - name
+                  type: object
+                maxItems: 64
+                minItems: 1
+                type: array
+              requireReason:
+                description: Whether a request must give a reason.
+                type: boolean
+            required:
+            - origins
+            - maxDuration
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: delegationapprovals.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: DelegationApproval
+    listKind: DelegationApprovalList
+    plural: delegationapprovals
+    singular: delegationapproval
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.delegation.name
+      name: Request
+      type: string
+    - jsonPath: .spec.approver
+      name: Approver
+      type: string
+    - jsonPath: .spec.decision
+      name: Decision
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: One person's answer to one request. `sad approve` and `sad deny` write it.
+        properties:
+          spec:
+            description: One person's answer to one request. It cannot be changed.
+            properties:
+              approver:
+                description: The user name of whoever creates this.
+                maxLength: 512
+                minLength: 1
+                type: string
+              decision:
+                description: Approve or Deny. One denial ends the request for good.
+                enum:
+                - Approve
+                - Deny
+                type: string
+              delegation:
+                description: The request, which is in the same namespace.
+                properties:
+                  name:
+                    description: Its name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  uid:
+                    description: Its UID.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                - uid
+                type: object
+              judgedSpec:
+                description: The request's spec, exactly as it was judged. `suspend` and `revoked` are ignored.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              policy:
+                description: The DelegationPolicy that it was made under.
+                properties:
+                  name:
+                    description: Its name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  uid:
+                    description: Its UID.
+                    maxLength: 64
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                - uid
+                type: object
+              reason:
+                description: Why.
+                maxLength: 1024
+                type: string
+            required:
+            - delegation
+            - policy
+            - judgedSpec
+            - approver
+            - decision
+            type: object
+            x-kubernetes-validations:
+            - message: "an approval cannot be changed: make another"
+              rule: self == oldSelf
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
             type: object
         required:
         - spec

@@ -26,28 +26,37 @@ spec:
       - subjectaccessdelegations
       scope: "*"
   validations:
+  - expression: "!variables.asks || authorizer.group('authz.sad').resource('delegationpolicies').name(object.spec.policy).check('use').allowed()"
+    message: To ask under a policy you need `use` on it cluster-wide.
+    messageExpression: "'To ask under this policy you need `use` on delegationpolicies/' + object.spec.policy + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username"
+    message: "A request is made, and changed, only by its requester: spec.requester must be your own user name."
+    reason: Forbidden
   - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group']
     message: "The guard does not know this kind of origin: run `sad install` to upgrade it."
     reason: Forbidden
-  - expression: "!(variables.origin.kind in ['Role', 'ClusterRole']) || authorizer.group('rbac.authorization.k8s.io').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()"
+  - expression: variables.asks || !(variables.origin.kind in ['Role', 'ClusterRole']) || authorizer.group('rbac.authorization.k8s.io').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()
     message: To lend a role you need `bind` on it.
     messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
     reason: Forbidden
-  - expression: "!(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user || (size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
+  - expression: "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user || (size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
     message: To lend the rights of someone else you need `impersonate` on them.
     messageExpression: "'To lend the rights of someone else you need `impersonate` on ' + (size(variables.account) == 0 ? 'users/' + variables.user : 'serviceaccounts/' + variables.account[3] + ' in namespace ' + variables.account[2]) + '.'"
     reason: Forbidden
-  - expression: variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()
+  - expression: variables.asks || variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()
     message: To lend the rights of a group you need `impersonate` on it.
     messageExpression: "'To lend the rights of a group you need `impersonate` on groups/' + variables.origin.name + '.'"
     reason: Forbidden
-  - expression: variables.local || authorizer.group('authz.sad').resource('subjectaccessdelegations').check('create').allowed()
+  - expression: variables.asks || variables.local || authorizer.group('authz.sad').resource('subjectaccessdelegations').check('create').allowed()
     message: To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.
     messageExpression: "'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
     reason: Forbidden
   variables:
   - expression: object.spec.originSubject
     name: origin
+  - expression: has(object.spec.policy)
+    name: asks
   - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace)"
     name: local
   - expression: "variables.local ? request.namespace : ''"
@@ -69,6 +78,105 @@ metadata:
   name: sad-delegations
 spec:
   policyName: sad-delegations
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-approvals
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      - DELETE
+      resources:
+      - delegationapprovals
+      scope: "*"
+  validations:
+  - expression: "!variables.written || authorizer.group('authz.sad').resource('delegationpolicies').name(object.spec.policy.name).check('approve').allowed()"
+    message: To answer under a policy you need `approve` on it cluster-wide.
+    messageExpression: "'To answer under this policy you need `approve` on delegationpolicies/' + object.spec.policy.name + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!variables.written || object.spec.approver == request.userInfo.username"
+    message: "You may answer only in your own name: spec.approver must be your own user name."
+    reason: Forbidden
+  - expression: "!variables.written || object.spec.decision != 'Approve' || dyn(object.spec.judgedSpec).?requester.orValue('') != request.userInfo.username"
+    message: "You may not approve your own request: someone else must."
+    reason: Forbidden
+  - expression: object == null || oldObject == null || object.spec == oldObject.spec
+    message: "An approval cannot be changed: make another."
+    reason: Forbidden
+  - expression: "object == null || oldObject == null || (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : []) == (has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()"
+    message: "Only the controller may change the owner of an approval: that needs `update` on subjectaccessdelegations/status cluster-wide."
+    reason: Forbidden
+  - expression: object != null || oldObject.spec.decision != 'Deny' || has(namespaceObject.metadata.deletionTimestamp) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+    message: "Only the controller may delete a denial: that needs `update` on subjectaccessdelegations/status cluster-wide."
+    reason: Forbidden
+  variables:
+  - expression: object != null && (oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('')))
+    name: written
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-approvals
+spec:
+  policyName: sad-approvals
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-administered
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - delegationpolicies
+      scope: "*"
+  validations:
+  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()
+    message: To write this you need `escalate` on clusterroles.
+    messageExpression: "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'"
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-administered
+spec:
+  policyName: sad-administered
   validationActions:
   - Deny
 ---

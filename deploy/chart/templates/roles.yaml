@@ -11,10 +11,49 @@ rules:
   - authz.sad
   resources:
   - subjectaccessdelegations
+  - delegationapprovals
   verbs:
   - get
   - list
   - watch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:requester
+rules:
+- apiGroups:
+  - authz.sad
+  resources:
+  - subjectaccessdelegations
+  verbs:
+  - create
+  - get
+  - list
+  - patch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:approver
+rules:
+- apiGroups:
+  - authz.sad
+  resources:
+  - subjectaccessdelegations
+  verbs:
+  - get
+  - list
+- apiGroups:
+  - authz.sad
+  resources:
+  - delegationapprovals
+  verbs:
+  - create
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -74,7 +113,17 @@ rules:
 - apiGroups:
   - authz.sad
   resources:
+  - delegationpolicies
+  - delegationapprovals
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - authz.sad
+  resources:
   - subjectaccessdelegations/status
+  - delegationpolicies/status
+  - delegationapprovals/status
   verbs:
   - update
 - apiGroups:

@@ -1,0 +1,80 @@
+//! Policies under which people may ask for access, and the answers that they get.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{OriginSubject, Scalar, anything, is_default};
+
+/// What may be requested. Whatever it does not allow, it forbids.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PolicySpec {
+    /// The roles, or subjects, whose rights may be requested.
+    #[schemars(length(min = 1, max = 64))]
+    pub origins: Vec<OriginSubject>,
+    /// Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024), inner(length(min = 1, max = 253)))]
+    pub namespaces: Vec<String>,
+    /// Whether the rights may be requested cluster-wide.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub cluster_wide: bool,
+    /// The longest that access may last, from its grant to its revocation, such as 4h.
+    pub max_duration: Scalar,
+    /// How many people must approve. The default is 1. 0 is break-glass: each use raises a Warning Event.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(max = 16))]
+    pub approvals: Option<u32>,
+    /// How long a request waits for approval before it is denied. The default is 1h.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval_timeout: Option<Scalar>,
+    /// Whether a request must give a reason.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub require_reason: bool,
+}
+
+/// One person's answer to one request. It cannot be changed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ApprovalSpec {
+    /// The request, which is in the same namespace.
+    pub delegation: Reference,
+    /// The DelegationPolicy that it was made under.
+    pub policy: Reference,
+    /// The request's spec, exactly as it was judged. `suspend` and `revoked` are ignored.
+    #[schemars(schema_with = "any_object")]
+    pub judged_spec: serde_json::Value,
+    /// The user name of whoever creates this.
+    #[schemars(length(min = 1, max = 512))]
+    pub approver: String,
+    /// Approve or Deny. One denial ends the request for good.
+    pub decision: Decision,
+    /// Why.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    pub reason: Option<String>,
+}
+
+fn any_object(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    let mut schema = anything(generator);
+    schema.insert("type".into(), "object".into());
+    schema
+}
+
+/// One object, and no later one of the same name.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Reference {
+    /// Its name.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+    /// Its UID.
+    #[schemars(length(min = 1, max = 64))]
+    pub uid: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Decision {
+    Approve,
+    Deny,
+}

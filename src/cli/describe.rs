@@ -1,0 +1,98 @@
+//! A delegation, in words. None of it is escaped: that is for whatever prints it.
+
+use jiff::Timestamp;
+
+use super::{calendar, view::View};
+use crate::{
+    api::{Mode, Phase},
+    engine::{
+        plan::{Origin, Plan},
+        timing::Side,
+    },
+    text::some,
+};
+
+pub fn who(plan: &Plan) -> String {
+    some(&plan.destinations, usize::MAX)
+}
+
+pub fn what(plan: &Plan) -> String {
+    match &plan.origin {
+        Origin::Subject(subject) => format!("the rights of {subject}"),
+        origin => origin.to_string(),
+    }
+}
+
+/// Each namespace or pattern. `*` alone is the whole cluster.
+pub fn places(plan: &Plan) -> Vec<String> {
+    let namespaces = plan.reach.namespaces.iter().map(|pattern| pattern.as_str().to_owned());
+    match (plan.is_cluster_wide(), &plan.origin) {
+        (true, Origin::Role(_)) => vec![CLUSTER.into()],
+        (true, _) => namespaces.chain([CLUSTER.into()]).collect(),
+        (false, _) => namespaces.collect(),
+    }
+}
+
+pub const CLUSTER: &str = "the whole cluster";
+
+fn side(side: &Side) -> String {
+    side.triggers.iter().map(|trigger| &*trigger.label).collect::<Vec<_>>().join(if side.mode == Mode::Any {
+        " or "
+    } else {
+        " and "
+    })
+}
+
+/// Every field that bears on the access, for someone who must judge it.
+pub fn terms(view: &View) -> Vec<(&'static str, String)> {
+    let spec = &view.delegation.spec;
+    let Some(plan) = view.plan() else { return vec![("Spec", view.stored.spec_text().into())] };
+    let (timing, text) = (&plan.timing, |field: &Option<String>| field.clone().unwrap_or_default());
+    let date = |at: Option<Timestamp>| at.map(|at| calendar::moment(at, &timing.zone)).unwrap_or_default();
+    let system = if spec.allow_system_namespaces { ", system namespaces too" } else { "" };
+    vec![
+        ("Who", who(plan)),
+        ("What", what(plan)),
+        ("Where", format!("{}{system}", places(plan).join(", "))),
+        ("Except", spec.exclude_namespaces.join(", ")),
+        ("Opens", side(&timing.openers)),
+        ("Closes", side(&timing.closers)),
+        ("At most", spec.max_duration.as_ref().map(ToString::to_string).unwrap_or_default()),
+        ("Not until", date(timing.not_before)),
+        ("Ends by", date(timing.not_after)),
+        (
+            "Rounds",
+            timing
+                .rounds
+                .map_or("forever".into(), |rounds| if rounds == 1 { String::new() } else { rounds.to_string() }),
+        ),
+        ("Zone", text(&spec.time_zone)),
+        ("Policy", text(&spec.policy)),
+        ("Reason", text(&spec.reason)),
+        ("Risk", view.status.condition("MayOutliveWindow").map(|risk| risk.message.clone()).unwrap_or_default()),
+    ]
+}
+
+/// What the last status says will happen next, such as `until Mon 2027-01-04 18:00 UTC (in 2h)`.
+pub fn next(view: &View, now: Timestamp) -> String {
+    let (status, at) = (&view.status, |at| calendar::moment_from(now, at, &view.zone()));
+    let by_event = view.plan().is_some_and(|plan| plan.timing.closers.has_events());
+    match (status.phase, status.window_end, status.next_start) {
+        (Phase::Active, Some(end), _) if by_event => format!("until an event closes it, or {}", at(end)),
+        (Phase::Active, Some(end), _) => format!("until {}", at(end)),
+        (Phase::Active, None, _) => if by_event { "until an event closes it" } else { "until it is revoked" }.into(),
+        (_, _, Some(start)) => format!("from {}", at(start)),
+        _ => "once its triggers are satisfied".into(),
+    }
+}
+
+/// One sentence on who has what, where, and when.
+pub fn summary(view: &View) -> String {
+    let Some(plan) = view.plan() else { return String::new() };
+    let verb = match (view.is_active(), plan.destinations.len()) {
+        (false, _) => "will have",
+        (true, 1) => "has",
+        (true, _) => "have",
+    };
+    format!("{} {verb} {} in {} {}.", who(plan), what(plan), some(places(plan), 5), next(view, Timestamp::now()))
+}

@@ -1,0 +1,115 @@
+//! `sad explain`
+
+use jiff::Timestamp;
+
+use super::{
+    Connection, Outcome, calendar, describe,
+    output::{self, Format},
+    table,
+    view::{NO_CONTROLLER, View},
+};
+use crate::{
+    api::{Phase, TriggerStatus},
+    text::{plain, some},
+};
+
+/// Say why a delegation is or is not active, and what happens next
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sad explain night-shift -n dev")]
+pub struct Args {
+    /// The delegation
+    name: String,
+    /// Print its status in this form
+    #[arg(short, long, value_name = "FORMAT")]
+    output: Option<Format>,
+}
+
+pub async fn run(args: &Args, connection: &Connection) -> Outcome {
+    let view = View::fetch(&connection.open().await?, &args.name).await?;
+    let (status, now, width) = (&view.status, Timestamp::now(), output::width());
+    if let Some(format) = args.output {
+        return output::data(status, format);
+    }
+    output::say(&plain(&format!("{} {}.", view.delegation.path(), headline(&view, now))));
+    let section = |title: &str, lines: Vec<(&str, String)>| {
+        let text = table::labelled(&lines, width);
+        if !text.is_empty() {
+            output::print(&format!("\n{title}\n{text}"));
+        }
+    };
+    let warnings = status.warnings.iter().map(|warning| ("Warning", warning.clone()));
+    section(
+        "Needs attention",
+        view.trouble().map(|trouble| ("Problem", trouble.to_owned())).into_iter().chain(warnings).collect(),
+    );
+    section("Terms", describe::terms(&view));
+    if let Some(request) = status.request.as_ref().filter(|request| request.needed > 0) {
+        let deadline = request.deadline.map(|at| calendar::moment_from(now, at, &view.zone())).unwrap_or_default();
+        section(
+            "Approvals",
+            vec![
+                ("Needed", request.needed.to_string()),
+                ("Given by", request.approvers.join(", ")),
+                ("Deadline", deadline),
+            ],
+        );
+    }
+    let progress = |triggers: &[TriggerStatus]| triggers.iter().map(|trigger| progress(trigger, &view, now)).collect();
+    section(&format!("Triggers of round {}", status.round), progress(&status.triggers));
+    section(&format!("Deletion triggers of round {}", status.round), progress(&status.deletion_triggers));
+    let holders =
+        status.windows.last().filter(|window| window.end.is_none()).map(|window| ("To", some(&window.subjects, 20)));
+    let bindings = status.bindings.iter().take(20).map(|binding| {
+        (
+            "Binding",
+            format!(
+                "{} in {}",
+                binding.role,
+                if binding.namespace.is_empty() { describe::CLUSTER } else { &binding.namespace }
+            ),
+        )
+    });
+    let more = (status.binding_count > 20).then(|| ("", format!("and {} more", status.binding_count - 20)));
+    section("Lent in this window", holders.into_iter().chain(bindings).chain(more).collect());
+    Ok(())
+}
+
+fn headline(view: &View, now: Timestamp) -> String {
+    let status = &view.status;
+    let after = || {
+        status
+            .next_start
+            .map(|at| format!(". The next window opens {}", calendar::moment_from(now, at, &view.zone())))
+            .unwrap_or_default()
+    };
+    let late = |at: Option<Timestamp>| at.is_some_and(|at| at.duration_until(now).as_secs() > 5);
+    match status.phase {
+        _ if !view.is_observed() => format!("has not been acted on as it is now: {NO_CONTROLLER}"),
+        Phase::Active | Phase::Waiting if late(status.window_end.or(status.next_start)) => {
+            format!("is overdue for its next change: {NO_CONTROLLER}")
+        }
+        Phase::Active if view.is_active() => format!("is active {}{}", describe::next(view, now), after()),
+        Phase::Active => {
+            format!("gives no access. {}", status.condition("Active").map_or("", |active| &active.message))
+        }
+        Phase::Waiting if status.condition("Stalled").is_some() => "is stalled, and gives no access".into(),
+        Phase::Waiting if status.next_change == "never opens" => "is not active, and no window will open".into(),
+        Phase::Waiting => format!("is not active. It gives access {}", describe::next(view, now)),
+        Phase::Suspended => "is suspended, and gives no access until spec.suspend is unset".into(),
+        Phase::Completed => "has completed: it has no rounds, or no time, left".into(),
+        Phase::Revoked => "is revoked, for good".into(),
+        Phase::Invalid => "is invalid, and gives no access".into(),
+        Phase::PendingApproval => "waits for approval".into(),
+        Phase::Denied => "is denied, for good".into(),
+    }
+}
+
+fn progress(trigger: &TriggerStatus, view: &View, now: Timestamp) -> (&'static str, String) {
+    let detail = match (trigger.due_at, trigger.count.zip(trigger.needed)) {
+        (Some(at), _) => calendar::moment_from(now, at, &view.zone()),
+        (None, Some((count, needed))) => format!("{count} of {needed} seen"),
+        (None, None) => "never".into(),
+    };
+    let satisfied = trigger.satisfied || trigger.due_at.is_some_and(|at| at <= now);
+    (if satisfied { "Satisfied" } else { "Waiting" }, format!("{}: {detail}", trigger.trigger))
+}

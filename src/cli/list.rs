@@ -1,0 +1,122 @@
+//! `sad list`
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use super::{
+    Connection, Outcome, calendar, describe,
+    output::{self, Format},
+    subjects, table,
+    view::{Scope, View},
+};
+use crate::{api::Phase, engine::plan::Destination};
+
+/// Show who holds what, where, and until when
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sad list -A --subject alice\n  sad list -A --pending")]
+pub struct Args {
+    /// Only what is lent to this subject, by name or by a wildcard
+    #[arg(long, value_parser = subjects::parse_destination)]
+    subject: Option<Destination>,
+    /// Only the requests that wait for approval
+    #[arg(long)]
+    pending: bool,
+    /// Also those that are completed, revoked or denied
+    #[arg(long, conflicts_with = "pending")]
+    all: bool,
+    #[command(flatten)]
+    scope: Scope,
+    /// Print the rows in this form
+    #[arg(short, long, value_name = "FORMAT")]
+    output: Option<Format>,
+}
+
+/// One destination of one delegation.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Row<'a> {
+    namespace: &'a str,
+    name: &'a str,
+    subject: String,
+    origin: String,
+    r#where: Vec<String>,
+    phase: Phase,
+    active: bool,
+    pending: bool,
+    until: Option<Timestamp>,
+    next_start: Option<Timestamp>,
+    reason: Option<&'a str>,
+}
+
+pub async fn run(args: &Args, connection: &Connection) -> Outcome {
+    let api = connection.open().await?;
+    let views = args.scope.list(&api).await?;
+    let shown = views
+        .iter()
+        .filter(|view| if args.pending { view.status.is_pending() } else { args.all || !view.status.phase.is_over() });
+    let rows: Vec<(&View, Row)> =
+        shown.flat_map(|view| rows(view, args.subject.as_ref()).into_iter().map(move |row| (view, row))).collect();
+    if let Some(format) = args.output {
+        return output::data(&rows.iter().map(|(_, row)| row).collect::<Vec<_>>(), format);
+    }
+    if rows.is_empty() {
+        let what = if args.pending { "No request waits for approval" } else { "Nothing is lent or scheduled" };
+        output::note(&format!("{what} in {}.", args.scope.place(&api)));
+        return Ok(());
+    }
+    let now = Timestamp::now();
+    let heading = ["NAME", "WHO", "WHAT", "WHERE", "STATE"].map(String::from).to_vec();
+    let cells = rows.iter().map(|(view, row)| {
+        let role = row.origin.strip_prefix("ClusterRole/").unwrap_or(&row.origin);
+        vec![
+            args.scope.name(view),
+            row.subject.clone(),
+            role.into(),
+            row.r#where.join(",").replace(describe::CLUSTER, "(cluster)"),
+            state(view, now),
+        ]
+    });
+    output::print(&table::columns(&[heading].into_iter().chain(cells).collect::<Vec<_>>(), 1, output::width()));
+    Ok(())
+}
+
+fn rows<'a>(view: &'a View, only: Option<&Destination>) -> Vec<Row<'a>> {
+    let (delegation, status) = (&view.delegation, &view.status);
+    let row = |subject: String| Row {
+        namespace: &delegation.namespace,
+        name: &delegation.name,
+        subject,
+        origin: view.plan().map(|plan| plan.origin.to_string()).unwrap_or_default(),
+        r#where: view.plan().map(describe::places).unwrap_or_default(),
+        phase: status.phase,
+        active: view.is_active(),
+        pending: status.is_pending(),
+        until: status.window_end,
+        next_start: status.next_start,
+        reason: delegation.spec.reason.as_deref(),
+    };
+    let concerns = |each: &&Destination| {
+        only.is_none_or(|only| *each == only || matches!(only, Destination::Named(it) if each.covers(it)))
+    };
+    match view.plan() {
+        Some(plan) => plan.destinations.iter().filter(concerns).map(|each| row(each.to_string())).collect(),
+        None => only.is_none().then(|| row(String::new())).into_iter().collect(),
+    }
+}
+
+fn state(view: &View, now: Timestamp) -> String {
+    let status = &view.status;
+    match (status.phase, status.window_end, status.next_start) {
+        _ if !view.is_observed() => "not seen yet".into(),
+        (Phase::Active, Some(end), _) if end < now => "overdue".into(),
+        (Phase::Active, ..) if !view.is_active() => "lends nothing".into(),
+        (Phase::Active, Some(end), _) if status.is_pending() => {
+            format!("{} left, asks more", calendar::length(now, end))
+        }
+        (Phase::Active, Some(end), _) => format!("{} left", calendar::length(now, end)),
+        (Phase::PendingApproval, ..) => "needs approval".into(),
+        (Phase::Waiting, ..) if status.condition("Stalled").is_some() => "stalled".into(),
+        (Phase::Waiting, _, Some(start)) => format!("in {}", calendar::length(now, start)),
+        (phase, ..) => phase.name().to_lowercase(),
+    }
+}

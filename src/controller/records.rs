@@ -1,0 +1,230 @@
+//! Takes in the kinds that delegations depend on, and lets into the snapshot those that went through the guard.
+
+use std::{
+    collections::{HashMap, HashSet},
+    time::{Duration, Instant},
+};
+
+use serde_json::{Value, json};
+
+use super::{reactor::Reactor, sources::Source};
+use crate::{
+    api::RecordStatus,
+    cluster::{delegations::Checkpoint, records, watch::Update, wire::Stored},
+    engine::{
+        decide::Permit,
+        fault::{Findings, Problem},
+        plan::Uid,
+        record::{Identity, Record, RecordKind},
+        report::Conditions,
+        trust::{Revision, Trust},
+    },
+    text::some,
+};
+
+/// How long delegations wait for an edited record to be confirmed, before they go on without it.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Records {
+    all: HashMap<Uid, Held>,
+    dirty: HashSet<Uid>,
+    /// Neither accepted nor refused yet, and since when.
+    undecided: HashMap<Uid, Instant>,
+    /// The delegations that wait for those.
+    pub waiting: HashSet<Uid>,
+}
+
+struct Held {
+    kind: RecordKind,
+    identity: Identity,
+    stored: Stored,
+    fingerprint: String,
+    record: Result<Record, Problem>,
+    published: bool,
+    trust: Trust,
+    seen: Instant,
+    writing: bool,
+}
+
+impl Records {
+    pub fn are_decided(&self) -> bool {
+        self.undecided.is_empty()
+    }
+
+    pub fn mark_dirty(&mut self, uid: &Uid) {
+        self.dirty.insert(uid.clone());
+    }
+
+    pub fn dirty_all(&mut self) {
+        self.dirty.extend(self.all.keys().cloned());
+    }
+}
+
+impl Reactor {
+    pub fn on_record(&mut self, source: Source, update: Update<Stored>) {
+        let Source::Records(kind) = source else { return };
+        match update {
+            Update::Listed(items, _) => {
+                let present: HashSet<&str> = items.iter().map(|stored| &*stored.metadata.uid).collect();
+                let gone =
+                    self.records.all.iter().filter(|(uid, held)| held.kind == kind && !present.contains(&***uid));
+                gone.map(|(uid, _)| uid.clone()).collect::<Vec<_>>().iter().for_each(|uid| drop(self.take_record(uid)));
+                items.into_iter().for_each(|stored| self.put_record(kind, stored, true));
+                self.on_relisted(source);
+            }
+            Update::Added(stored) | Update::Modified(stored) => self.put_record(kind, stored, false),
+            Update::Deleted(stored) => drop(self.take_record(&stored.metadata.uid.as_str().into())),
+            Update::Health(_) => {}
+        }
+    }
+
+    fn take_record(&mut self, uid: &Uid) -> Option<Held> {
+        let mut held = self.records.all.remove(uid)?;
+        self.records.undecided.remove(uid);
+        self.publish(&mut held, false);
+        Some(held)
+    }
+
+    fn put_record(&mut self, kind: RecordKind, stored: Stored, listed: bool) {
+        let (meta, fingerprint) = (&stored.metadata, records::fingerprint(&stored));
+        let uid: Uid = meta.uid.as_str().into();
+        self.records.dirty.insert(uid.clone());
+        if let Some(held) = self.records.all.get_mut(&uid).filter(|held| held.fingerprint == fingerprint) {
+            held.seen = if held.stored.metadata.annotations.accept == meta.annotations.accept {
+                held.seen
+            } else {
+                Instant::now()
+            };
+            held.stored = stored;
+            return;
+        }
+        let written = if !listed && self.is_live(Source::Records(kind), meta) {
+            self.time.now
+        } else {
+            meta.spec_written().unwrap_or(meta.created())
+        };
+        let identity =
+            Identity { uid: meta.uid.clone(), namespace: meta.namespace.clone(), name: meta.name.clone(), written };
+        let mut findings = Findings::default();
+        let record = Record::compile(kind, stored.spec::<Value>().unwrap_or_default(), &identity, &mut findings)
+            .filter(|_| findings.errors.is_empty());
+        let record = record.ok_or_else(|| Problem::new("InvalidSpec", some(&findings.errors, 8)));
+        let (trust, writing) = self
+            .take_record(&uid)
+            .map_or_else(|| (self.sealed_trust(&stored).unwrap_or_default(), false), |old| (old.trust, old.writing));
+        self.records.all.insert(
+            uid,
+            Held {
+                kind,
+                identity,
+                stored,
+                fingerprint,
+                record,
+                published: false,
+                trust,
+                seen: Instant::now(),
+                writing,
+            },
+        );
+    }
+
+    fn sealed_trust(&self, stored: &Stored) -> Option<Trust> {
+        Checkpoint::sealed(stored, &self.sealer).map(|checkpoint| checkpoint.trust)
+    }
+
+    fn publish(&mut self, held: &mut Held, present: bool) {
+        if let Some(record) = held.record.as_ref().ok().filter(|_| held.published != present) {
+            held.published = present;
+            let interest = record.publish(&held.identity, present, &mut self.snapshot);
+            self.touch(&interest);
+        }
+    }
+
+    pub fn decide_records(&mut self) {
+        for uid in std::mem::take(&mut self.records.dirty) {
+            if let Some(mut held) = self.records.all.remove(&uid) {
+                self.decide_record(&uid, &mut held);
+                self.records.all.insert(uid, held);
+            }
+        }
+        self.records.undecided.retain(|_, since| since.elapsed() < PATIENCE);
+        if self.records.are_decided() {
+            std::mem::take(&mut self.records.waiting).iter().for_each(|uid| self.mark_dirty(uid));
+        }
+    }
+
+    fn decide_record(&mut self, uid: &Uid, held: &mut Held) {
+        let meta = &held.stored.metadata;
+        let revision = Revision {
+            uid,
+            generation: meta.generation,
+            fingerprint: &held.fingerprint,
+            token: &meta.annotations.accept,
+        };
+        let cure = || {
+            let place = if meta.namespace.is_empty() { String::new() } else { format!(" -n {}", meta.namespace) };
+            format!("sad accept {}/{}{place}", records::resource(held.kind).kind.to_lowercase(), meta.name)
+        };
+        let confirmed = self.guard.confirms(held.seen);
+        let stall = match held.trust.admit(&revision, &self.guard.state, confirmed, cure) {
+            _ if held.record.as_ref().is_ok_and(Record::only_takes_away) => None,
+            Permit::Full | Permit::Frozen(_) => None,
+            Permit::Refused(problem) => Some(problem),
+            Permit::Unknown => {
+                self.records.undecided.entry(uid.clone()).or_insert_with(Instant::now);
+                return self.confirm_guard(uid);
+            }
+        };
+        self.records.undecided.remove(uid);
+        let stall = held.record.as_ref().err().cloned().or(stall);
+        self.publish(held, stall.is_none());
+        self.write_record_status(uid, held, stall.as_ref());
+    }
+
+    fn write_record_status(&mut self, uid: &Uid, held: &mut Held, stall: Option<&Problem>) {
+        let (meta, before) = (&held.stored.metadata, held.stored.status::<RecordStatus>().unwrap_or_default());
+        let conditions = Conditions { previous: &before.conditions, generation: meta.generation, now: self.time.now };
+        let checkpoint = json!({"trust": held.trust}).to_string();
+        let status = RecordStatus {
+            observed_generation: meta.generation,
+            conditions: match stall {
+                None => vec![conditions.make("Ready", true, "Accepted", "")],
+                Some(stall) => [("Ready", false), ("Stalled", true)]
+                    .map(|(kind, holds)| conditions.make(kind, holds, stall.reason, &stall.message))
+                    .into(),
+            },
+            seal: self.sealer.seal(uid, 0, &checkpoint),
+            checkpoint,
+        };
+        if status == before || std::mem::replace(&mut held.writing, true) {
+            return;
+        }
+        let resource = records::resource(held.kind);
+        let path = format!("{}/status", resource.one(&meta.namespace, &meta.name));
+        let metadata = json!({"name": meta.name, "uid": uid, "resourceVersion": meta.resource_version});
+        let body =
+            json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status});
+        let (shared, mandate, uid) = (self.shared.clone(), self.mandate.clone(), uid.clone());
+        let call = async move {
+            let result = if mandate.holds() { shared.api.replace::<Stored>(&path, &body).await } else { return None };
+            if let Err(error) = &result {
+                let raced = error.is_conflict() || error.is_not_found();
+                if !raced {
+                    shared.metrics.error("status");
+                }
+                tokio::time::sleep(Duration::from_millis(if raced { 100 } else { 2_000 })).await;
+            }
+            result.ok()
+        };
+        self.call(call, move |reactor, written| {
+            let Some(held) = reactor.records.all.get_mut(&uid) else { return };
+            held.writing = false;
+            if let Some(written) = written.filter(|written| written.metadata.version() > held.stored.metadata.version())
+            {
+                held.stored = written;
+            }
+            reactor.records.dirty.insert(uid);
+        });
+    }
+}

@@ -1,0 +1,147 @@
+//! A DelegationPolicy, and whether a request fits it.
+
+use jiff::{Timestamp, tz::TimeZone};
+
+use super::{
+    fault::{Fault, Findings},
+    names::{self, Pattern},
+    plan::{Destination, Origin, Plan, Uid},
+    reach::is_system,
+    subject::Subject,
+    time::Length,
+    timing::cap,
+};
+use crate::{
+    api::{DelegationSpec, OriginKind, PolicySpec},
+    text::{plain, quoted, some},
+};
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub uid: Uid,
+    pub written: Timestamp,
+    pub spec: PolicySpec,
+    origins: Vec<Origin>,
+    namespaces: Vec<Pattern>,
+    max_duration: Length,
+    pub approvals: usize,
+    pub timeout: Length,
+}
+
+impl Policy {
+    pub fn compile(spec: PolicySpec, uid: &str, written: Timestamp, findings: &mut Findings) -> Self {
+        let mut origins = Vec::new();
+        for (index, origin) in spec.origins.iter().enumerate() {
+            let field = format!("spec.origins[{index}]");
+            if origin.kind == OriginKind::ServiceAccount && origin.namespace.is_none() {
+                findings.refuse(
+                    format!("{field}.namespace"),
+                    "is missing: a policy has no namespace of its own, so name the account's",
+                );
+            }
+            origins.extend(Origin::compile(origin, &field, "", findings));
+        }
+        if spec.namespaces.is_empty() && !spec.cluster_wide {
+            findings.refuse("spec.namespaces", "allows access nowhere: name some namespaces, or set clusterWide");
+        }
+        let namespaces = names::namespace_patterns("spec.namespaces", &spec.namespaces, findings);
+        let max_duration = findings.read("spec.maxDuration", &spec.max_duration.to_string(), cap).unwrap_or_default();
+        let timeout = spec.approval_timeout.as_ref().map_or("1h".into(), ToString::to_string);
+        let timeout = findings.read("spec.approvalTimeout", &timeout, cap).unwrap_or_default();
+        let approvals = spec.approvals.unwrap_or(1) as usize;
+        Self { uid: uid.into(), written, spec, origins, namespaces, max_duration, approvals, timeout }
+    }
+
+    /// Every way in which a request goes past this policy, but for its length.
+    pub fn breaches(&self, spec: &DelegationSpec, plan: &Plan, home: &str) -> Vec<Fault> {
+        // No `..` here: a field added to the spec does not compile until it is ruled on.
+        let DelegationSpec {
+            // Judged below, as compiled.
+            origin_subject: _,
+            destination_subjects: _,
+            repeat: _,
+            namespaces: _,
+            cluster_wide: _,
+            // They say when. The policy bounds only for how long: see `overrun`.
+            triggers: _,
+            trigger_mode: _,
+            deletion_triggers: _,
+            deletion_trigger_mode: _,
+            deletion_time: _,
+            time_zone: _,
+            not_before: _,
+            not_after: _,
+            max_duration: _,
+            // They only take away.
+            exclude_namespaces: _,
+            suspend: _,
+            revoked: _,
+            policy: _,
+            requester,
+            allow_system_namespaces,
+            reason,
+        } = spec;
+        let mut findings = Findings::default();
+        if !self.origins.contains(&plan.origin) {
+            let message = format!(
+                "{} is not allowed: ask for {}",
+                quoted(&plan.origin.to_string()),
+                plain(&some(&self.origins, 5))
+            );
+            findings.refuse("spec.originSubject", message);
+        }
+        let requester = Subject::user(requester.as_deref().unwrap_or_default());
+        if !matches!(&plan.destinations[..], [Destination::Named(only)] if *only == requester) {
+            findings.refuse(
+                "spec.destinationSubjects",
+                format!("must be the requester alone: name only {}", quoted(&requester.to_string())),
+            );
+        }
+        if plan.timing.rounds != Some(1) {
+            findings.refuse("spec.repeat", "allows more than one window: a request is for one, so set it to 1");
+        }
+        if *allow_system_namespaces {
+            findings.refuse("spec.allowSystemNamespaces", "is not allowed in a request: remove it");
+        }
+        if self.spec.require_reason && reason.as_ref().is_none_or(|reason| reason.trim().is_empty()) {
+            findings.refuse("spec.reason", "is missing: this policy needs one");
+        }
+        self.check_reach(plan, home, &mut findings);
+        findings.errors
+    }
+
+    fn check_reach(&self, plan: &Plan, home: &str, findings: &mut Findings) {
+        if plan.is_cluster_wide() && !self.spec.cluster_wide {
+            findings.refuse("spec.clusterWide", "is true, which is not allowed: set it to false");
+        }
+        if plan.is_cluster_wide() && matches!(plan.origin, Origin::Role(_)) {
+            return;
+        }
+        // A pattern that matches the text of another, stars and all, matches all that the other does.
+        let covers = |allowed: &Pattern, asked: &Pattern| {
+            allowed.matches(asked.as_str())
+                && (allowed.literal().is_some() || !asked.literal().is_some_and(|name| is_system(name, home)))
+        };
+        if let Some(asked) =
+            plan.reach.namespaces.iter().find(|asked| !self.namespaces.iter().any(|allowed| covers(allowed, asked)))
+        {
+            let cure = if self.namespaces.is_empty() {
+                "cluster-wide".into()
+            } else {
+                format!("in {}", some(&self.spec.namespaces, 5))
+            };
+            findings.refuse("spec.namespaces", format!("{} is not allowed: ask {cure}", quoted(asked.as_str())));
+        }
+    }
+
+    /// The fault of a window that is too long. Days are 24 hours here, so that a request's zone cannot stretch them.
+    pub fn overrun(&self, start: Timestamp, end: Option<Timestamp>) -> Option<Fault> {
+        end.is_none_or(|end| end > self.max_duration.after(start, &TimeZone::UTC)).then(|| Fault {
+            field: "spec.maxDuration".into(),
+            message: format!(
+                "access could last longer than the {} that is allowed: ask for less",
+                plain(&self.spec.max_duration.to_string())
+            ),
+        })
+    }
+}
