@@ -1,5 +1,5 @@
 # The tests mostly wait, so more of them run at once than there are cores.
-THREADS ?= 5
+THREADS ?= 8
 DURATION ?= 600
 SEED ?= 1
 

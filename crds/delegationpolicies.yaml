@@ -49,13 +49,21 @@ spec:
               clusterWide:
                 description: Whether the rights may be requested cluster-wide.
                 type: boolean
+              clusters:
+                description: The Clusters that a request must name one or more of. Without it, a request is for this cluster.
+                items:
+                  maxLength: 253
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
               maxDuration:
                 description: The longest that access may last, from its grant to its revocation, such as 4h.
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
               namespaces:
-                description: "Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace."
+                description: "Where: names, wildcards with `*`, or expressions between slashes. `kube-*` and the controller's own namespace are allowed only by name."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -67,14 +75,19 @@ spec:
                 items:
                   description: The role, or the subject, whose rights are lent.
                   properties:
+                    allowScale:
+                      description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                      type: boolean
                     kind:
-                      description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                      description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                       enum:
                       - Role
                       - ClusterRole
                       - ServiceAccount
                       - User
                       - Group
+                      - AccessLevel
+                      - Team
                       type: string
                     name:
                       description: Its name. No wildcards.
@@ -86,6 +99,9 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    portForwarding:
+                      description: "With an AccessLevel: also allows port forwarding."
+                      type: boolean
                   required:
                   - kind
                   - name
@@ -107,7 +123,7 @@ spec:
                 description: What the controller has accepted. Its form is private.
                 type: string
               conditions:
-                description: Ready, and Stalled while a person must act.
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
                 items:
                   description: One aspect of the object's state.
                   properties:

@@ -49,6 +49,67 @@ spec:
               clusterWide:
                 description: Whether cluster-wide rights are lent cluster-wide, or only in the namespaces. The default is true when `namespaces` is absent, and false when it is set.
                 type: boolean
+              clusters:
+                description: Lends the rights on these clusters, in place of this one. Triggers are still judged here.
+                properties:
+                  names:
+                    description: Clusters by name. No wildcards.
+                    items:
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    maxItems: 256
+                    type: array
+                  selector:
+                    description: Clusters by their labels. It may not be empty.
+                    properties:
+                      matchExpressions:
+                        description: Further requirements.
+                        items:
+                          description: One requirement on a label.
+                          properties:
+                            key:
+                              description: The label's key.
+                              maxLength: 317
+                              minLength: 1
+                              type: string
+                            operator:
+                              description: In, NotIn, Exists or DoesNotExist.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: Needed by In and NotIn, and refused by the others.
+                              items:
+                                type: string
+                              maxItems: 256
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        maxItems: 32
+                        type: array
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: Labels that must have exactly these values.
+                        maxProperties: 32
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "the selector is empty, and would match everything: give it a label"
+                      rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
+                type: object
+                x-kubernetes-validations:
+                - message: "it chooses no cluster: set names or selector"
+                  rule: has(self.selector) || (has(self.names) && size(self.names) > 0)
+              createNamespaces:
+                description: Creates the namespaces that are named literally and are missing, when the window opens. None is ever deleted.
+                type: boolean
               deletionTime:
                 description: Shorthand for one Time deletion trigger. Refused beside deletionTriggers.
                 maxLength: 253
@@ -198,11 +259,12 @@ spec:
                   description: One who gains the rights.
                   properties:
                     kind:
-                      description: ServiceAccount, User or Group.
+                      description: ServiceAccount, User, Group, or Team, which stands for its members.
                       enum:
                       - ServiceAccount
                       - User
                       - Group
+                      - Team
                       type: string
                     name:
                       description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
@@ -224,8 +286,14 @@ spec:
                 maxItems: 256
                 minItems: 1
                 type: array
+              enforcement:
+                description: "Bindings (the default), or Authorizer: no binding is written, and the API server asks about each request."
+                enum:
+                - Bindings
+                - Authorizer
+                type: string
               excludeNamespaces:
-                description: Names or wildcards that the wildcards in `namespaces` skip.
+                description: Names, wildcards or expressions that wildcards, expressions and the selector skip.
                 items:
                   maxLength: 253
                   minLength: 1
@@ -237,8 +305,51 @@ spec:
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
+              namespaceSelector:
+                description: Adds the namespaces with these labels to `namespaces`, and like it turns off the defaults. It may not be empty.
+                properties:
+                  matchExpressions:
+                    description: Further requirements.
+                    items:
+                      description: One requirement on a label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          maxLength: 317
+                          minLength: 1
+                          type: string
+                        operator:
+                          description: In, NotIn, Exists or DoesNotExist.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: Needed by In and NotIn, and refused by the others.
+                          items:
+                            type: string
+                          maxItems: 256
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    maxItems: 32
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must have exactly these values.
+                    maxProperties: 32
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: "the selector is empty, and would match everything: give it a label"
+                  rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
               namespaces:
-                description: "Where the rights apply: names, or wildcards with `*`. The default is the delegation's own namespace."
+                description: "Where the rights apply: names, wildcards with `*`, or regular expressions between slashes that must match the whole name. The default is the delegation's own namespace."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -259,14 +370,19 @@ spec:
               originSubject:
                 description: The role, or the subject, whose rights are lent.
                 properties:
+                  allowScale:
+                    description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                    type: boolean
                   kind:
-                    description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                    description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                     enum:
                     - Role
                     - ClusterRole
                     - ServiceAccount
                     - User
                     - Group
+                    - AccessLevel
+                    - Team
                     type: string
                   name:
                     description: Its name. No wildcards.
@@ -278,6 +394,9 @@ spec:
                     maxLength: 63
                     minLength: 1
                     type: string
+                  portForwarding:
+                    description: "With an AccessLevel: also allows port forwarding."
+                    type: boolean
                 required:
                 - kind
                 - name
@@ -467,16 +586,18 @@ spec:
             x-kubernetes-validations:
             - message: "a request has both policy and requester: set both, or neither"
               rule: has(self.policy) == has(self.requester)
+            - message: "policy cannot be added or removed: create a new delegation"
+              rule: has(self.policy) == has(oldSelf.policy)
             - message: "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
               rule: (has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)
             - message: "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
               rule: "!has(self.deletionTime) || !has(self.deletionTriggers) || size(self.deletionTriggers) == 0"
             - message: "a ClusterRole is lent either in namespaces or clusterWide: remove one of the two"
-              rule: self.originSubject.kind != 'ClusterRole' || !has(self.namespaces) || !has(self.clusterWide) || !self.clusterWide
+              rule: self.originSubject.kind != 'ClusterRole' || (!has(self.namespaces) && !has(self.namespaceSelector)) || !has(self.clusterWide) || !self.clusterWide
             - message: "revoked cannot be unset: create a new delegation"
               rule: "!has(oldSelf.revoked) || !oldSelf.revoked || (has(self.revoked) && self.revoked)"
             - message: "this edit would widen the access to the whole cluster: say clusterWide: true if you mean it, or else clusterWide: false"
-              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces)))"
+              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces) && !has(self.namespaceSelector))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces) && !has(oldSelf.namespaceSelector)))"
           status:
             description: What the controller has done. Only the controller may write it.
             properties:
@@ -490,6 +611,9 @@ spec:
                 items:
                   description: One lent binding.
                   properties:
+                    cluster:
+                      description: The Cluster that it is on. Absent for this one.
+                      type: string
                     name:
                       description: Its name.
                       type: string
@@ -507,6 +631,30 @@ spec:
               checkpoint:
                 description: What the controller needs to carry on after a restart. Its form is private.
                 type: string
+              clusters:
+                description: How it stands on each of the other clusters that it reaches, or has not yet left.
+                items:
+                  description: How a delegation stands on one other cluster.
+                  properties:
+                    accessMayRemain:
+                      description: True while access that should have ended has not been seen to.
+                      type: boolean
+                    bindings:
+                      description: How many lent bindings are there, or may be.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    message:
+                      description: What is wrong there.
+                      type: string
+                    name:
+                      description: The Cluster's name.
+                      type: string
+                    reachable:
+                      description: Whether the controller can work with it now.
+                      type: boolean
+                  type: object
+                type: array
               conditions:
                 description: Ready, Stalled, Active and MayOutliveWindow. Active is true for as long as any lent access works.
                 items:
@@ -679,6 +827,11 @@ spec:
                   properties:
                     approvers:
                       description: Who approved it.
+                      items:
+                        type: string
+                      type: array
+                    clusters:
+                      description: The other clusters that they applied on.
                       items:
                         type: string
                       type: array

@@ -8,7 +8,7 @@ metadata:
 spec:
   failurePolicy: Fail
   matchConditions:
-  - expression: "oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects)))"
+  - expression: "(oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
     name: applies
   matchConstraints:
     matchPolicy: Equivalent
@@ -33,12 +33,12 @@ spec:
   - expression: "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username"
     message: "A request is made, and changed, only by its requester: spec.requester must be your own user name."
     reason: Forbidden
-  - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group']
+  - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group', 'AccessLevel', 'Team']
     message: "The guard does not know this kind of origin: run `sad install` to upgrade it."
     reason: Forbidden
   - expression: variables.asks || !(variables.origin.kind in ['Role', 'ClusterRole']) || authorizer.group('rbac.authorization.k8s.io').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()
     message: To lend a role you need `bind` on it.
-    messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
+    messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
   - expression: "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user || (size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
     message: To lend the rights of someone else you need `impersonate` on them.
@@ -50,19 +50,19 @@ spec:
     reason: Forbidden
   - expression: variables.asks || variables.local || authorizer.group('authz.sad').resource('subjectaccessdelegations').check('create').allowed()
     message: To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.
-    messageExpression: "'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
+    messageExpression: "'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
   variables:
   - expression: object.spec.originSubject
     name: origin
-  - expression: has(object.spec.policy)
-    name: asks
-  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace)"
+  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces) && !has(object.spec.namespaceSelector))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace) && !has(object.spec.namespaceSelector) && !has(object.spec.clusters)"
     name: local
   - expression: "variables.local ? request.namespace : ''"
     name: scope
   - expression: "variables.local ? 'in namespace ' + request.namespace : 'cluster-wide'"
     name: place
+  - expression: has(object.spec.policy)
+    name: asks
   - expression: "variables.origin.kind == 'Role' ? 'roles' : 'clusterroles'"
     name: roles
   - expression: "variables.origin.kind != 'ServiceAccount' ? variables.origin.name : 'system:serviceaccount:' + dyn(variables.origin)[?'namespace'].orValue(request.namespace) + ':' + variables.origin.name"
@@ -78,6 +78,120 @@ metadata:
   name: sad-delegations
 spec:
   policyName: sad-delegations
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wider-delegations
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "!has(object.spec.policy) && (object.spec.originSubject.kind in ['AccessLevel', 'Team'] || has(object.spec.createNamespaces) || has(object.spec.clusters)) && (oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - subjectaccessdelegations
+      scope: "*"
+  validations:
+  - expression: "!(variables.level && true) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name(variables.levelRole).check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + variables.levelRole + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && variables.origin.?allowScale.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name('sad:option:allow-scale').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:option:allow-scale' + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && variables.origin.?portForwarding.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name('sad:option:port-forwarding').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:option:port-forwarding' + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && (has(object.spec.namespaces) || has(object.spec.namespaceSelector)) && object.spec.?clusterWide.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace('').name('sad:level:user:cluster-scoped').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:level:user:cluster-scoped' + ' ' + 'cluster-wide' + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: variables.origin.kind != 'Team' || authorizer.group('authz.sad').resource('teams').name(variables.origin.name).check('impersonate').allowed()
+    message: To lend membership of a team you need `impersonate` on it cluster-wide.
+    messageExpression: "'To lend membership of a team you need `impersonate` on teams/' + variables.origin.name + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!object.spec.?createNamespaces.orValue(false) || authorizer.group('').resource('namespaces').check('create').allowed()"
+    message: To have namespaces created you need `create` on namespaces. Without it, remove createNamespaces.
+    reason: Forbidden
+  - expression: (!object.spec.?clusters.?selector.hasValue() && size(variables.clusters) <= 8) || variables.anyCluster
+    message: To choose clusters by a selector, or to name more than 8, you need `use` on all clusters.
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 0 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[0]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[0] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 1 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[1]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[1] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 2 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[2]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[2] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 3 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[3]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[3] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 4 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[4]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[4] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 5 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[5]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[5] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 6 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[6]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[6] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 7 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[7]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[7] + '.'"
+    reason: Forbidden
+  variables:
+  - expression: object.spec.originSubject
+    name: origin
+  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces) && !has(object.spec.namespaceSelector))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace) && !has(object.spec.namespaceSelector) && !has(object.spec.clusters)"
+    name: local
+  - expression: "variables.local ? request.namespace : ''"
+    name: scope
+  - expression: "variables.local ? 'in namespace ' + request.namespace : 'cluster-wide'"
+    name: place
+  - expression: variables.origin.kind == 'AccessLevel'
+    name: level
+  - expression: "{\"Admin\":\"sad:level:admin\",\"ClusterAdmin\":\"sad:level:cluster-admin\",\"ClusterEditor\":\"sad:level:cluster-editor\",\"Editor\":\"sad:level:editor\",\"PrivilegedUser\":\"sad:level:privileged-user\",\"SuperAdmin\":\"sad:level:super-admin\",\"User\":\"sad:level:user\"}[?variables.origin.name].orValue('')"
+    name: levelRole
+  - expression: object.spec.?clusters.?names.orValue([])
+    name: clusters
+  - expression: authorizer.group('authz.sad').resource('clusters').check('use').allowed()
+    name: anyCluster
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wider-delegations
+spec:
+  policyName: sad-wider-delegations
   validationActions:
   - Deny
 ---
@@ -162,9 +276,12 @@ spec:
       - UPDATE
       resources:
       - delegationpolicies
+      - teams
+      - clusters
+      - workspacetypes
       scope: "*"
   validations:
-  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()
+  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed() || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
     message: To write this you need `escalate` on clusterroles.
     messageExpression: "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'"
     reason: Forbidden
@@ -177,6 +294,196 @@ metadata:
   name: sad-administered
 spec:
   policyName: sad-administered
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-level-extensions
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "(has(object.metadata.labels) ? object.metadata.labels : {}).exists(key, key.startsWith('authz.sad/aggregate-to-'))"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - rbac.authorization.k8s.io
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - clusterroles
+      scope: "*"
+  validations:
+  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()
+    message: To write a ClusterRole that extends an access level you need `escalate` on clusterroles.
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-level-extensions
+spec:
+  policyName: sad-level-extensions
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-workspaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue(''))
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - workspaces
+      scope: "*"
+  validations:
+  - expression: oldObject != null || object.spec.?creator.orValue('') == request.userInfo.username
+    message: "A workspace's creator becomes its admin: spec.creator must be your own user name."
+    reason: Forbidden
+  - expression: "!request.namespace.startsWith('sad-ws-') || authorizer.group('authz.sad').resource('workspaces').subresource('content') .namespace(variables.root).name(variables.organization).check('member').allowed()"
+    message: To create a workspace you need `member` on its organization.
+    messageExpression: "'To create a workspace you need `member` on workspaces/content of the organization ' + variables.organization + ' in namespace ' + variables.root + '.'"
+    reason: Forbidden
+  - expression: authorizer.group('authz.sad').resource('workspacetypes').name(object.spec.type).check('use').allowed()
+    message: To create a workspace you need `use` on its type.
+    messageExpression: "'To create a workspace of this type you need `use` on workspacetypes/' + object.spec.type + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!object.spec.?system.orValue(false) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()"
+    message: To create a system workspace you need `escalate` on clusterroles.
+    reason: Forbidden
+  variables:
+  - expression: namespaceObject.metadata.?labels[?'authz.sad/organization'].orValue('')
+    name: organization
+  - expression: namespaceObject.metadata.?labels[?'authz.sad/workspace-root'].orValue('')
+    name: root
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-workspaces
+spec:
+  policyName: sad-workspaces
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-system-workspaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: oldObject.spec.?system.orValue(false) == true
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - UPDATE
+      - DELETE
+      resources:
+      - workspaces
+      scope: "*"
+  validations:
+  - expression: (object == null && has(namespaceObject.metadata.deletionTimestamp)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed() || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+    message: To change or delete a system workspace you need `escalate` on clusterroles.
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-system-workspaces
+spec:
+  policyName: sad-system-workspaces
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-namespaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "object == null ? request.userInfo.username == 'system:serviceaccount:sad-system:sad' : (object == null ? oldObject : object).metadata.name.startsWith('sad-ws-')"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - ""
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      - DELETE
+      resources:
+      - namespaces
+      - namespaces/status
+      - namespaces/finalize
+      scope: "*"
+  validations:
+  - expression: "object != null || (object == null ? oldObject : object).metadata.name.startsWith('sad-ws-')"
+    message: The controller may delete no namespace but a workspace's.
+    reason: Forbidden
+  - expression: object == null || (oldObject != null && ["authz.sad/workspace-uid","authz.sad/organization","authz.sad/workspace-root"].all(key, object.metadata.?labels[?key].orValue('') == oldObject.metadata.?labels[?key].orValue(''))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+    message: "Only the controller may create a namespace named sad-ws-..., or change what its labels say of its workspace: that needs `update` on subjectaccessdelegations/status cluster-wide."
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-namespaces
+spec:
+  policyName: sad-namespaces
   validationActions:
   - Deny
 ---
@@ -356,6 +663,67 @@ spec:
               clusterWide:
                 description: Whether cluster-wide rights are lent cluster-wide, or only in the namespaces. The default is true when `namespaces` is absent, and false when it is set.
                 type: boolean
+              clusters:
+                description: Lends the rights on these clusters, in place of this one. Triggers are still judged here.
+                properties:
+                  names:
+                    description: Clusters by name. No wildcards.
+                    items:
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    maxItems: 256
+                    type: array
+                  selector:
+                    description: Clusters by their labels. It may not be empty.
+                    properties:
+                      matchExpressions:
+                        description: Further requirements.
+                        items:
+                          description: One requirement on a label.
+                          properties:
+                            key:
+                              description: The label's key.
+                              maxLength: 317
+                              minLength: 1
+                              type: string
+                            operator:
+                              description: In, NotIn, Exists or DoesNotExist.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: Needed by In and NotIn, and refused by the others.
+                              items:
+                                type: string
+                              maxItems: 256
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        maxItems: 32
+                        type: array
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: Labels that must have exactly these values.
+                        maxProperties: 32
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "the selector is empty, and would match everything: give it a label"
+                      rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
+                type: object
+                x-kubernetes-validations:
+                - message: "it chooses no cluster: set names or selector"
+                  rule: has(self.selector) || (has(self.names) && size(self.names) > 0)
+              createNamespaces:
+                description: Creates the namespaces that are named literally and are missing, when the window opens. None is ever deleted.
+                type: boolean
               deletionTime:
                 description: Shorthand for one Time deletion trigger. Refused beside deletionTriggers.
                 maxLength: 253
@@ -505,11 +873,12 @@ spec:
                   description: One who gains the rights.
                   properties:
                     kind:
-                      description: ServiceAccount, User or Group.
+                      description: ServiceAccount, User, Group, or Team, which stands for its members.
                       enum:
                       - ServiceAccount
                       - User
                       - Group
+                      - Team
                       type: string
                     name:
                       description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
@@ -531,8 +900,14 @@ spec:
                 maxItems: 256
                 minItems: 1
                 type: array
+              enforcement:
+                description: "Bindings (the default), or Authorizer: no binding is written, and the API server asks about each request."
+                enum:
+                - Bindings
+                - Authorizer
+                type: string
               excludeNamespaces:
-                description: Names or wildcards that the wildcards in `namespaces` skip.
+                description: Names, wildcards or expressions that wildcards, expressions and the selector skip.
                 items:
                   maxLength: 253
                   minLength: 1
@@ -544,8 +919,51 @@ spec:
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
+              namespaceSelector:
+                description: Adds the namespaces with these labels to `namespaces`, and like it turns off the defaults. It may not be empty.
+                properties:
+                  matchExpressions:
+                    description: Further requirements.
+                    items:
+                      description: One requirement on a label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          maxLength: 317
+                          minLength: 1
+                          type: string
+                        operator:
+                          description: In, NotIn, Exists or DoesNotExist.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: Needed by In and NotIn, and refused by the others.
+                          items:
+                            type: string
+                          maxItems: 256
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    maxItems: 32
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must have exactly these values.
+                    maxProperties: 32
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: "the selector is empty, and would match everything: give it a label"
+                  rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
               namespaces:
-                description: "Where the rights apply: names, or wildcards with `*`. The default is the delegation's own namespace."
+                description: "Where the rights apply: names, wildcards with `*`, or regular expressions between slashes that must match the whole name. The default is the delegation's own namespace."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -566,14 +984,19 @@ spec:
               originSubject:
                 description: The role, or the subject, whose rights are lent.
                 properties:
+                  allowScale:
+                    description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                    type: boolean
                   kind:
-                    description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                    description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                     enum:
                     - Role
                     - ClusterRole
                     - ServiceAccount
                     - User
                     - Group
+                    - AccessLevel
+                    - Team
                     type: string
                   name:
                     description: Its name. No wildcards.
@@ -585,6 +1008,9 @@ spec:
                     maxLength: 63
                     minLength: 1
                     type: string
+                  portForwarding:
+                    description: "With an AccessLevel: also allows port forwarding."
+                    type: boolean
                 required:
                 - kind
                 - name
@@ -774,16 +1200,18 @@ spec:
             x-kubernetes-validations:
             - message: "a request has both policy and requester: set both, or neither"
               rule: has(self.policy) == has(self.requester)
+            - message: "policy cannot be added or removed: create a new delegation"
+              rule: has(self.policy) == has(oldSelf.policy)
             - message: "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
               rule: (has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)
             - message: "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
               rule: "!has(self.deletionTime) || !has(self.deletionTriggers) || size(self.deletionTriggers) == 0"
             - message: "a ClusterRole is lent either in namespaces or clusterWide: remove one of the two"
-              rule: self.originSubject.kind != 'ClusterRole' || !has(self.namespaces) || !has(self.clusterWide) || !self.clusterWide
+              rule: self.originSubject.kind != 'ClusterRole' || (!has(self.namespaces) && !has(self.namespaceSelector)) || !has(self.clusterWide) || !self.clusterWide
             - message: "revoked cannot be unset: create a new delegation"
               rule: "!has(oldSelf.revoked) || !oldSelf.revoked || (has(self.revoked) && self.revoked)"
             - message: "this edit would widen the access to the whole cluster: say clusterWide: true if you mean it, or else clusterWide: false"
-              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces)))"
+              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces) && !has(self.namespaceSelector))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces) && !has(oldSelf.namespaceSelector)))"
           status:
             description: What the controller has done. Only the controller may write it.
             properties:
@@ -797,6 +1225,9 @@ spec:
                 items:
                   description: One lent binding.
                   properties:
+                    cluster:
+                      description: The Cluster that it is on. Absent for this one.
+                      type: string
                     name:
                       description: Its name.
                       type: string
@@ -814,6 +1245,30 @@ spec:
               checkpoint:
                 description: What the controller needs to carry on after a restart. Its form is private.
                 type: string
+              clusters:
+                description: How it stands on each of the other clusters that it reaches, or has not yet left.
+                items:
+                  description: How a delegation stands on one other cluster.
+                  properties:
+                    accessMayRemain:
+                      description: True while access that should have ended has not been seen to.
+                      type: boolean
+                    bindings:
+                      description: How many lent bindings are there, or may be.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    message:
+                      description: What is wrong there.
+                      type: string
+                    name:
+                      description: The Cluster's name.
+                      type: string
+                    reachable:
+                      description: Whether the controller can work with it now.
+                      type: boolean
+                  type: object
+                type: array
               conditions:
                 description: Ready, Stalled, Active and MayOutliveWindow. Active is true for as long as any lent access works.
                 items:
@@ -989,6 +1444,11 @@ spec:
                       items:
                         type: string
                       type: array
+                    clusters:
+                      description: The other clusters that they applied on.
+                      items:
+                        type: string
+                      type: array
                     end:
                       description: When the controller knew that access was gone. Absent while it is held.
                       format: date-time
@@ -1084,13 +1544,21 @@ spec:
               clusterWide:
                 description: Whether the rights may be requested cluster-wide.
                 type: boolean
+              clusters:
+                description: The Clusters that a request must name one or more of. Without it, a request is for this cluster.
+                items:
+                  maxLength: 253
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
               maxDuration:
                 description: The longest that access may last, from its grant to its revocation, such as 4h.
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
               namespaces:
-                description: "Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace."
+                description: "Where: names, wildcards with `*`, or expressions between slashes. `kube-*` and the controller's own namespace are allowed only by name."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -1102,14 +1570,19 @@ spec:
                 items:
                   description: The role, or the subject, whose rights are lent.
                   properties:
+                    allowScale:
+                      description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                      type: boolean
                     kind:
-                      description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                      description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                       enum:
                       - Role
                       - ClusterRole
                       - ServiceAccount
                       - User
                       - Group
+                      - AccessLevel
+                      - Team
                       type: string
                     name:
                       description: Its name. No wildcards.
@@ -1121,6 +1594,9 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    portForwarding:
+                      description: "With an AccessLevel: also allows port forwarding."
+                      type: boolean
                   required:
                   - kind
                   - name
@@ -1142,7 +1618,7 @@ spec:
                 description: What the controller has accepted. Its form is private.
                 type: string
               conditions:
-                description: Ready, and Stalled while a person must act.
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
                 items:
                   description: One aspect of the object's state.
                   properties:
@@ -1295,7 +1771,486 @@ spec:
                 description: What the controller has accepted. Its form is private.
                 type: string
               conditions:
-                description: Ready, and Stalled while a person must act.
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: teams.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Team
+    listKind: TeamList
+    plural: teams
+    singular: team
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A named set of groups, users and service accounts. As a destination it stands for its members.
+        properties:
+          spec:
+            default: {}
+            description: "Who is in the team. Names are exact: `*` is not a wildcard here."
+            properties:
+              groups:
+                description: Groups, as the identity provider names them.
+                items:
+                  maxLength: 512
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
+              serviceAccounts:
+                description: Service accounts.
+                items:
+                  description: A service account.
+                  properties:
+                    name:
+                      description: Its name.
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    namespace:
+                      description: Its namespace.
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                  required:
+                  - namespace
+                  - name
+                  type: object
+                maxItems: 256
+                type: array
+              users:
+                description: Users.
+                items:
+                  maxLength: 512
+                  minLength: 1
+                  type: string
+                maxItems: 1024
+                type: array
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: clusters.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Cluster
+    listKind: ClusterList
+    plural: clusters
+    singular: cluster
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Reachable")].status
+      name: Reachable
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Another cluster that delegations can lend rights on, chosen by its name or its labels.
+        properties:
+          spec:
+            description: How to reach the cluster.
+            properties:
+              kubeconfigSecretRef:
+                description: The Secret, in the controller's namespace, that holds its kubeconfig. A rotated one is picked up.
+                properties:
+                  key:
+                    description: The key. The default is `kubeconfig`.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
+            required:
+            - kubeconfigSecretRef
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: workspaces.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Workspace
+    listKind: WorkspaceList
+    plural: workspaces
+    singular: workspace
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.type
+      name: Type
+      type: string
+    - jsonPath: .status.namespace
+      name: Owns
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Owns one new namespace, which only those with rights on its `workspaces/content` may enter. Deleting it deletes that namespace.
+        properties:
+          spec:
+            description: What kind of workspace it is. It cannot be changed.
+            properties:
+              creator:
+                description: The user name of whoever creates it, who becomes its admin. From Kubernetes 1.36 it is filled in.
+                maxLength: 512
+                minLength: 1
+                type: string
+              system:
+                description: Closes it to all but cluster administrators.
+                type: boolean
+              type:
+                description: Its WorkspaceType, on which its creator needs `use`.
+                maxLength: 253
+                minLength: 1
+                type: string
+            required:
+            - type
+            type: object
+            x-kubernetes-validations:
+            - message: a workspace's spec cannot be changed
+              rule: self == oldSelf
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              namespace:
+                description: The namespace that the workspace owns, once it is ready.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: workspacetypes.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: WorkspaceType
+    listKind: WorkspaceTypeList
+    plural: workspacetypes
+    singular: workspacetype
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The labels and bindings that a new workspace's namespace starts with.
+        properties:
+          spec:
+            default: {}
+            description: What a new workspace's namespace starts with. A change does not reach the workspaces that exist.
+            properties:
+              bindings:
+                description: The RoleBindings in it.
+                items:
+                  description: One RoleBinding.
+                  properties:
+                    clusterRole:
+                      description: The ClusterRole that it binds.
+                      maxLength: 200
+                      minLength: 1
+                      type: string
+                    subjects:
+                      description: Users, groups or service accounts, by exact name. The group `system:sad:workspace:access` is all who may enter.
+                      items:
+                        description: One who gains the rights.
+                        properties:
+                          kind:
+                            description: ServiceAccount, User, Group, or Team, which stands for its members.
+                            enum:
+                            - ServiceAccount
+                            - User
+                            - Group
+                            - Team
+                            type: string
+                          name:
+                            description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          namespace:
+                            description: A ServiceAccount's namespace. The default is the delegation's.
+                            maxLength: 63
+                            minLength: 1
+                            type: string
+                        required:
+                        - kind
+                        - name
+                        type: object
+                      maxItems: 256
+                      minItems: 1
+                      type: array
+                  required:
+                  - clusterRole
+                  - subjects
+                  type: object
+                maxItems: 32
+                type: array
+              labels:
+                additionalProperties:
+                  type: string
+                description: The namespace's labels.
+                maxProperties: 64
+                type: object
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
                 items:
                   description: One aspect of the object's state.
                   properties:
@@ -1438,6 +2393,835 @@ rules:
   verbs:
   - bind
 ---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-user: "true"
+  name: sad:level:user:rules
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - namespaces
+  - nodes
+  - persistentvolumes
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - apiextensions.k8s.io
+  resources:
+  - customresourcedefinitions
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - metrics.k8s.io
+  resources:
+  - nodes
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - storage.k8s.io
+  resources:
+  - storageclasses
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - ""
+  resources:
+  - configmaps
+  - endpoints
+  - events
+  - limitranges
+  - persistentvolumeclaims
+  - pods
+  - pods/log
+  - replicationcontrollers
+  - resourcequotas
+  - serviceaccounts
+  - services
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - apps
+  resources:
+  - daemonsets
+  - deployments
+  - replicasets
+  - statefulsets
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - autoscaling
+  resources:
+  - horizontalpodautoscalers
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - autoscaling.k8s.io
+  resources:
+  - verticalpodautoscalers
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - batch
+  resources:
+  - cronjobs
+  - jobs
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - discovery.k8s.io
+  resources:
+  - endpointslices
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - events.k8s.io
+  resources:
+  - events
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - metrics.k8s.io
+  resources:
+  - pods
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - networking.k8s.io
+  resources:
+  - ingresses
+  - networkpolicies
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - policy
+  resources:
+  - poddisruptionbudgets
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - rolebindings
+  - roles
+  verbs:
+  - get
+  - list
+  - watch
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:user
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-privileged-user: "true"
+  name: sad:level:privileged-user:rules
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - pods/eviction
+  verbs:
+  - create
+- apiGroups:
+  - ""
+  resources:
+  - pods/attach
+  - pods/exec
+  verbs:
+  - create
+  - get
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  verbs:
+  - delete
+  - deletecollection
+- apiGroups:
+  - ""
+  resources:
+  - secrets
+  verbs:
+  - get
+  - list
+  - watch
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-PrivilegedUser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privilegeduser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privileged-user: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:privileged-user
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-editor: "true"
+  name: sad:level:editor:rules
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - configmaps
+  - endpoints
+  - persistentvolumeclaims
+  - serviceaccounts
+  - services
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - apps
+  resources:
+  - deployments
+  - statefulsets
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - autoscaling
+  resources:
+  - horizontalpodautoscalers
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - autoscaling.k8s.io
+  resources:
+  - verticalpodautoscalers
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - batch
+  resources:
+  - cronjobs
+  - jobs
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - discovery.k8s.io
+  resources:
+  - endpointslices
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - networking.k8s.io
+  resources:
+  - ingresses
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - policy
+  resources:
+  - poddisruptionbudgets
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - ""
+  resources:
+  - secrets
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-PrivilegedUser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privilegeduser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privileged-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-editor: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:editor
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-admin: "true"
+  name: sad:level:admin:rules
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  verbs:
+  - create
+  - patch
+  - update
+- apiGroups:
+  - apps
+  resources:
+  - replicasets
+  verbs:
+  - delete
+  - deletecollection
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-PrivilegedUser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privilegeduser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privileged-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Admin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-admin: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:admin
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-cluster-editor: "true"
+  name: sad:level:cluster-editor:rules
+rules:
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - clusterrolebindings
+  - clusterroles
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - apiextensions.k8s.io
+  resources:
+  - customresourcedefinitions
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - apps
+  resources:
+  - daemonsets
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - storage.k8s.io
+  resources:
+  - storageclasses
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-PrivilegedUser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privilegeduser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privileged-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-ClusterEditor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-clustereditor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-cluster-editor: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:cluster-editor
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-cluster-admin: "true"
+  name: sad:level:cluster-admin:rules
+rules:
+- apiGroups:
+  - authz.sad
+  resources:
+  - subjectaccessdelegations
+  - teams
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - ""
+  resources:
+  - limitranges
+  - namespaces
+  - resourcequotas
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - networking.k8s.io
+  resources:
+  - networkpolicies
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - clusterrolebindings
+  - clusterroles
+  - rolebindings
+  - roles
+  verbs:
+  - create
+  - delete
+  - deletecollection
+  - patch
+  - update
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-User: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-PrivilegedUser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privilegeduser: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-privileged-user: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-Admin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-admin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-ClusterEditor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-clustereditor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-cluster-editor: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-ClusterAdmin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-clusteradmin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-cluster-admin: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:cluster-admin
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+    authz.sad/aggregate-to-super-admin: "true"
+  name: sad:level:super-admin:rules
+rules:
+- apiGroups:
+  - "*"
+  resources:
+  - "*"
+  verbs:
+  - "*"
+---
+aggregationRule:
+  clusterRoleSelectors:
+  - matchLabels:
+      authz.sad/aggregate-to-SuperAdmin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-superadmin: "true"
+  - matchLabels:
+      authz.sad/aggregate-to-super-admin: "true"
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:super-admin
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:level:user:cluster-scoped
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - namespaces
+  - nodes
+  - persistentvolumes
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - apiextensions.k8s.io
+  resources:
+  - customresourcedefinitions
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - metrics.k8s.io
+  resources:
+  - nodes
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - storage.k8s.io
+  resources:
+  - storageclasses
+  verbs:
+  - get
+  - list
+  - watch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:option:allow-scale
+rules:
+- apiGroups:
+  - apps
+  resources:
+  - deployments/scale
+  - statefulsets/scale
+  verbs:
+  - get
+  - patch
+  - update
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:option:port-forwarding
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - pods/portforward
+  verbs:
+  - create
+  - get
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:cluster-admin
+rules:
+- apiGroups:
+  - "*"
+  resources:
+  - "*"
+  verbs:
+  - "*"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:cluster-viewer
+rules:
+- apiGroups:
+  - "*"
+  resources:
+  - "*"
+  verbs:
+  - get
+  - list
+  - watch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:application-developer
+rules:
+- apiGroups:
+  - apps
+  resources:
+  - deployments
+  - statefulsets
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  - pods/portforward
+  - pods/eviction
+  - pods/proxy
+  - pods/log
+  - pods/status
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - update
+  - patch
+  - delete
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:cluster-developer
+rules:
+- apiGroups:
+  - "*"
+  resources:
+  - "*"
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - apps
+  resources:
+  - deployments
+  - statefulsets
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
+  - pods
+  - pods/portforward
+  - pods/eviction
+  - pods/proxy
+  - pods/log
+  - pods/status
+  verbs:
+  - get
+  - list
+  - watch
+  - create
+  - update
+  - patch
+  - delete
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:node-maintainer
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - nodes
+  verbs:
+  - get
+  - patch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad:namespace-creator
+rules:
+- apiGroups:
+  - ""
+  resources:
+  - namespaces
+  verbs:
+  - "*"
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -1466,15 +3250,57 @@ rules:
   resources:
   - delegationpolicies
   - delegationapprovals
+  - teams
+  - clusters
+  - workspaces
+  - workspacetypes
   verbs:
   - list
   - watch
 - apiGroups:
   - authz.sad
   resources:
+  - clusters
+  - workspaces
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
+  - namespaces
+  verbs:
+  - create
+  - delete
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - roles
+  verbs:
+  - create
+- apiGroups:
+  - authz.sad
+  resources:
+  - workspaces/content
+  verbs:
+  - admin
+  - access
+  - member
+- apiGroups:
+  - authorization.k8s.io
+  resources:
+  - subjectaccessreviews
+  verbs:
+  - create
+- apiGroups:
+  - authz.sad
+  resources:
   - subjectaccessdelegations/status
   - delegationpolicies/status
   - delegationapprovals/status
+  - teams/status
+  - clusters/status
+  - workspaces/status
+  - workspacetypes/status
   verbs:
   - update
 - apiGroups:
@@ -1573,8 +3399,6 @@ rules:
   - create
 - apiGroups:
   - ""
-  resourceNames:
-  - sad-seal
   resources:
   - secrets
   verbs:
@@ -1661,6 +3485,56 @@ subjects:
 - kind: ServiceAccount
   name: sad-sweeper
   namespace: sad-system
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-sweeper
+  namespace: sad-system
+spec:
+  concurrencyPolicy: Forbid
+  failedJobsHistoryLimit: 3
+  jobTemplate:
+    spec:
+      activeDeadlineSeconds: 120
+      backoffLimit: 0
+      template:
+        metadata:
+          labels:
+            app.kubernetes.io/component: sweeper
+            app.kubernetes.io/name: sad
+        spec:
+          containers:
+          - args:
+            - sweep
+            image: sad:0.1.0
+            name: sad
+            resources:
+              limits:
+                memory: 512Mi
+              requests:
+                cpu: 50m
+                memory: 64Mi
+            securityContext:
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              readOnlyRootFilesystem: true
+          priorityClassName: system-cluster-critical
+          restartPolicy: Never
+          securityContext:
+            runAsGroup: 65532
+            runAsNonRoot: true
+            runAsUser: 65532
+            seccompProfile:
+              type: RuntimeDefault
+          serviceAccountName: sad-sweeper
+  schedule: "* * * * *"
+  startingDeadlineSeconds: 60
+  successfulJobsHistoryLimit: 3
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -1750,53 +3624,3 @@ spec:
       app.kubernetes.io/component: controller
       app.kubernetes.io/name: sad
   unhealthyPodEvictionPolicy: AlwaysAllow
----
-apiVersion: batch/v1
-kind: CronJob
-metadata:
-  labels:
-    app.kubernetes.io/name: sad
-  name: sad-sweeper
-  namespace: sad-system
-spec:
-  concurrencyPolicy: Forbid
-  failedJobsHistoryLimit: 3
-  jobTemplate:
-    spec:
-      activeDeadlineSeconds: 120
-      backoffLimit: 0
-      template:
-        metadata:
-          labels:
-            app.kubernetes.io/component: sweeper
-            app.kubernetes.io/name: sad
-        spec:
-          containers:
-          - args:
-            - sweep
-            image: sad:0.1.0
-            name: sad
-            resources:
-              limits:
-                memory: 512Mi
-              requests:
-                cpu: 50m
-                memory: 64Mi
-            securityContext:
-              allowPrivilegeEscalation: false
-              capabilities:
-                drop:
-                - ALL
-              readOnlyRootFilesystem: true
-          priorityClassName: system-cluster-critical
-          restartPolicy: Never
-          securityContext:
-            runAsGroup: 65532
-            runAsNonRoot: true
-            runAsUser: 65532
-            seccompProfile:
-              type: RuntimeDefault
-          serviceAccountName: sad-sweeper
-  schedule: "* * * * *"
-  startingDeadlineSeconds: 60
-  successfulJobsHistoryLimit: 3

@@ -9,8 +9,10 @@ mod cluster;
 mod controller;
 mod digest;
 mod engine;
+mod import;
 mod install;
 mod manifest;
 mod text;
+mod webhook;
 
 pub use cli::main;

@@ -21,3 +21,22 @@ tolerations: []
 sweeper:
   enabled: true
   schedule: "* * * * *"
+
+# Off until resources are named. See docs/team-ownership.md.
+teamOwnership:
+  # Each PLURAL.GROUP, or a plural alone for the core group: [deployments.apps, pods].
+  resources: []
+  # Empty for all but the system's.
+  namespaces: []
+  label: team
+  adminGroups: ["kubeadm:cluster-admins"]
+  # A Secret with tls.crt, tls.key and ca.crt. Without one, the controller makes and renews certificates.
+  certificateSecret: ""
+
+# Off until a Secret is named. See docs/authorizer.md.
+authorizer:
+  # A Secret in sad-system with the ca.crt, tls.crt and tls.key of `sad authorizer-config`.
+  secretName: ""
+  # A fixed address for the Service sad-webhook, since an API server seldom resolves cluster names.
+  clusterIP: ""
+  workspaceRoot: ""

@@ -61,3 +61,15 @@ groups:
     labels: {severity: warning}
     annotations:
       summary: Someone took access with no approval. See who with `sad history -A`.
+  - alert: SadClusterUnreachable
+    expr: max(sad_unreachable_clusters) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "{{ $value }} clusters cannot be reached, so access may remain there."
+  - alert: SadWebhooksStale
+    expr: sum(rate(sad_webhook_decisions_total{decision="stale"}[2m])) > 0
+    for: 3m
+    labels: {severity: critical}
+    annotations:
+      summary: The webhooks refuse requests, since their view of the cluster is not current.

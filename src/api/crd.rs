@@ -3,18 +3,21 @@
 use schemars::{JsonSchema, generate::SchemaSettings};
 use serde_json::{Value, json};
 
-use super::{ApprovalSpec, DelegationSpec, DelegationStatus, GROUP, PolicySpec, RecordStatus};
+use super::{
+    ApprovalSpec, ClusterSpec, DelegationSpec, DelegationStatus, GROUP, PolicySpec, RecordStatus, TeamSpec,
+    WorkspaceSpec, WorkspaceTypeSpec,
+};
 
 /// The CEL test of whether `spec` lends anything cluster-wide.
 pub fn cel_is_cluster_wide(spec: &str) -> String {
     format!(
-        "({spec}.originSubject.kind != 'Role' && (has({spec}.clusterWide) ? {spec}.clusterWide : !has({spec}.namespaces)))"
+        "({spec}.originSubject.kind != 'Role' && (has({spec}.clusterWide) ? {spec}.clusterWide : !has({spec}.namespaces) && !has({spec}.namespaceSelector)))"
     )
 }
 
 /// Every definition.
 pub fn crds() -> Vec<Value> {
-    vec![delegations(), policies(), approvals()]
+    vec![delegations(), policies(), approvals(), teams(), clusters(), workspaces(), workspace_types()]
 }
 
 fn delegations() -> Value {
@@ -24,6 +27,8 @@ fn delegations() -> Value {
             "has(self.policy) == has(self.requester)",
             "a request has both policy and requester: set both, or neither"
         ),
+        // Or a request could start a new window as a plain delegation, and then claim its old approval for it.
+        rule("has(self.policy) == has(oldSelf.policy)", "policy cannot be added or removed: create a new delegation"),
         rule(
             "(has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)",
             "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
@@ -33,7 +38,7 @@ fn delegations() -> Value {
             "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
         ),
         rule(
-            "self.originSubject.kind != 'ClusterRole' || !has(self.namespaces) || !has(self.clusterWide) || !self.clusterWide",
+            "self.originSubject.kind != 'ClusterRole' || (!has(self.namespaces) && !has(self.namespaceSelector)) || !has(self.clusterWide) || !self.clusterWide",
             "a ClusterRole is lent either in namespaces or clusterWide: remove one of the two"
         ),
         rule(
@@ -55,6 +60,16 @@ fn delegations() -> Value {
         namespace
     ]);
     fields["destinationSubjects"]["items"]["x-kubernetes-validations"] = json!([namespace]);
+    let narrow = json!([rule(
+        "(has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)",
+        "the selector is empty, and would match everything: give it a label"
+    )]);
+    fields["clusters"]["properties"]["selector"]["x-kubernetes-validations"] = narrow.clone();
+    fields["namespaceSelector"]["x-kubernetes-validations"] = narrow;
+    fields["clusters"]["x-kubernetes-validations"] = json!([rule(
+        "has(self.selector) || (has(self.names) && size(self.names) > 0)",
+        "it chooses no cluster: set names or selector"
+    )]);
     fields["repeat"]["x-kubernetes-validations"] = json!([rule(
         "type(self) == int ? self >= 0 : self.matches('^(?i:forever|[0-9]+)$')",
         "repeat is a number of rounds, or `forever`"
@@ -114,7 +129,7 @@ fn policies() -> Value {
         namespaced: false,
         description: "Lets those with `use` on it ask for access that they could not grant themselves, and those with `approve` on it answer.",
         spec: schema::<PolicySpec>(),
-        status: schema::<RecordStatus>(),
+        status: record_status(),
         columns: &[("Max", "string", ".spec.maxDuration"), ("Approvals", "integer", ".spec.approvals"), READY],
     }
     .build()
@@ -131,7 +146,7 @@ fn approvals() -> Value {
         namespaced: true,
         description: "One person's answer to one request. `sad approve` and `sad deny` write it.",
         spec,
-        status: schema::<RecordStatus>(),
+        status: record_status(),
         columns: &[
             ("Request", "string", ".spec.delegation.name"),
             ("Approver", "string", ".spec.approver"),
@@ -139,6 +154,78 @@ fn approvals() -> Value {
         ],
     }
     .build()
+}
+
+fn teams() -> Value {
+    Definition {
+        kind: "Team",
+        plural: "teams",
+        short_names: &[],
+        namespaced: false,
+        description: "A named set of groups, users and service accounts. As a destination it stands for its members.",
+        spec: optional::<TeamSpec>(),
+        status: record_status(),
+        columns: &[READY],
+    }
+    .build()
+}
+
+fn clusters() -> Value {
+    Definition {
+        kind: "Cluster",
+        plural: "clusters",
+        short_names: &[],
+        namespaced: false,
+        description: "Another cluster that delegations can lend rights on, chosen by its name or its labels.",
+        spec: schema::<ClusterSpec>(),
+        status: record_status(),
+        columns: &[READY, ("Reachable", "string", ".status.conditions[?(@.type==\"Reachable\")].status")],
+    }
+    .build()
+}
+
+fn workspaces() -> Value {
+    let mut spec = schema::<WorkspaceSpec>();
+    spec["x-kubernetes-validations"] = json!([rule("self == oldSelf", "a workspace's spec cannot be changed")]);
+    Definition {
+        kind: "Workspace",
+        plural: "workspaces",
+        short_names: &[],
+        namespaced: true,
+        description: "Owns one new namespace, which only those with rights on its `workspaces/content` may enter. Deleting it deletes that namespace.",
+        spec,
+        status: schema::<RecordStatus>(),
+        columns: &[("Type", "string", ".spec.type"), ("Owns", "string", ".status.namespace"), READY],
+    }
+    .build()
+}
+
+fn workspace_types() -> Value {
+    Definition {
+        kind: "WorkspaceType",
+        plural: "workspacetypes",
+        short_names: &[],
+        namespaced: false,
+        description: "The labels and bindings that a new workspace's namespace starts with.",
+        spec: optional::<WorkspaceTypeSpec>(),
+        status: record_status(),
+        columns: &[READY],
+    }
+    .build()
+}
+
+/// The status of each kind but a delegation and a workspace.
+fn record_status() -> Value {
+    let mut status = schema::<RecordStatus>();
+    status["properties"].as_object_mut().map(|fields| fields.remove("namespace"));
+    status
+}
+
+/// The schema of a spec that may be left out.
+fn optional<T: JsonSchema>() -> Value {
+    let mut spec = schema::<T>();
+    spec["default"] = json!({});
+    spec
 }
 
 struct Definition<'a> {

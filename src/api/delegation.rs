@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
-use super::{Selector, is_default};
+use super::{ClusterChoice, Selector, is_default};
 
 /// Whose rights are lent, to whom, where, and when.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,11 +53,12 @@ pub struct DelegationSpec {
     /// A duration, such as 4h, that caps each window whatever the deletion triggers say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_duration: Option<Scalar>,
-    /// Where the rights apply: names, or wildcards with `*`. The default is the delegation's own namespace.
+    /// Where the rights apply: names, wildcards with `*`, or regular expressions between slashes that must match the
+    /// whole name. The default is the delegation's own namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 1024), inner(length(min = 1, max = 253)))]
     pub namespaces: Option<Vec<String>>,
-    /// Names or wildcards that the wildcards in `namespaces` skip.
+    /// Names, wildcards or expressions that wildcards, expressions and the selector skip.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256), inner(length(min = 1, max = 253)))]
     pub exclude_namespaces: Vec<String>,
@@ -86,13 +87,32 @@ pub struct DelegationSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 512))]
     pub requester: Option<String>,
+    /// Adds the namespaces with these labels to `namespaces`, and like it turns off the defaults. It may not be empty.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace_selector: Option<Box<Selector>>,
+    /// Creates the namespaces that are named literally and are missing, when the window opens. None is ever deleted.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub create_namespaces: bool,
+    /// Lends the rights on these clusters, in place of this one. Triggers are still judged here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clusters: Option<Box<ClusterChoice>>,
+    /// Bindings (the default), or Authorizer: no binding is written, and the API server asks about each request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enforcement: Option<Enforcement>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Enforcement {
+    Bindings,
+    Authorizer,
 }
 
 /// The role, or the subject, whose rights are lent.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct OriginSubject {
-    /// A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+    /// A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are
+    /// copied. A Team lends its membership, and the bindings of its groups.
     pub kind: OriginKind,
     /// Its name. No wildcards.
     #[schemars(length(min = 1, max = 512))]
@@ -101,6 +121,12 @@ pub struct OriginSubject {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 63))]
     pub namespace: Option<String>,
+    /// With an AccessLevel: also allows scaling Deployments and StatefulSets.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub allow_scale: bool,
+    /// With an AccessLevel: also allows port forwarding.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub port_forwarding: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -111,13 +137,15 @@ pub enum OriginKind {
     ServiceAccount,
     User,
     Group,
+    AccessLevel,
+    Team,
 }
 
 /// One who gains the rights.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DestinationSubject {
-    /// ServiceAccount, User or Group.
+    /// ServiceAccount, User, Group, or Team, which stands for its members.
     pub kind: DestinationKind,
     /// Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
     #[schemars(length(min = 1, max = 512))]
@@ -133,6 +161,7 @@ pub enum DestinationKind {
     ServiceAccount,
     User,
     Group,
+    Team,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -156,14 +185,14 @@ pub struct Trigger {
     pub value: Option<Scalar>,
     /// Only objects with these labels count.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub selector: Option<Selector>,
+    pub selector: Option<Box<Selector>>,
     /// How many events, or objects that report the condition, are needed. Absent or 0 means 1.
     #[serde(default, skip_serializing_if = "is_default")]
     #[schemars(range(max = 10000))]
     pub replicas: u32,
     /// On an Update kind: wait for objects to report this condition, whether or not they change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub condition: Option<TriggerCondition>,
+    pub condition: Option<Box<TriggerCondition>>,
     /// On a deletion trigger: only the objects that opened the window count, and all of them must. One that is
     /// deleted has counted.
     #[serde(default, skip_serializing_if = "is_default")]

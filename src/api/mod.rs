@@ -3,15 +3,19 @@
 
 mod crd;
 mod delegation;
+mod fleet;
 mod request;
 mod selector;
 mod status;
+mod workspace;
 
 pub use crd::*;
 pub use delegation::*;
+pub use fleet::*;
 pub use request::*;
 pub use selector::*;
 pub use status::*;
+pub use workspace::*;
 
 /// The API group of every kind here.
 pub const GROUP: &str = "authz.sad";
@@ -28,6 +32,14 @@ pub const MANAGER: &str = "sad";
 pub const OURS: &str = "app.kubernetes.io/managed-by=sad";
 /// A binding's label: the UID of the delegation that lent it.
 pub const OWNER_UID: &str = "authz.sad/owner-uid";
+/// A label on what a hub has put on another cluster. It tells that hub's copies from anyone else's.
+pub const HUB: &str = "authz.sad/hub";
+/// What the name of every workspace's namespace starts with.
+pub const WORKSPACE_PREFIX: &str = "sad-ws-";
+/// The labels of a workspace's namespace: the Workspace's UID, its organization, and the namespace that that is in.
+pub const WORKSPACE_UID: &str = "authz.sad/workspace-uid";
+pub const ORGANIZATION: &str = "authz.sad/organization";
+pub const WORKSPACE_ROOT: &str = "authz.sad/workspace-root";
 /// A binding's annotation: `NAMESPACE/NAME` of the delegation that lent it.
 pub const OWNER: &str = "authz.sad/owner";
 /// A binding's annotation: when its window was due.

@@ -12,13 +12,18 @@ pub struct PolicySpec {
     /// The roles, or subjects, whose rights may be requested.
     #[schemars(length(min = 1, max = 64))]
     pub origins: Vec<OriginSubject>,
-    /// Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace.
+    /// Where: names, wildcards with `*`, or expressions between slashes. `kube-*` and the controller's own namespace
+    /// are allowed only by name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024), inner(length(min = 1, max = 253)))]
     pub namespaces: Vec<String>,
     /// Whether the rights may be requested cluster-wide.
     #[serde(default, skip_serializing_if = "is_default")]
     pub cluster_wide: bool,
+    /// The Clusters that a request must name one or more of. Without it, a request is for this cluster.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256), inner(length(min = 1, max = 253)))]
+    pub clusters: Vec<String>,
     /// The longest that access may last, from its grant to its revocation, such as 4h.
     pub max_duration: Scalar,
     /// How many people must approve. The default is 1. 0 is break-glass: each use raises a Warning Event.

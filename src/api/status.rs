@@ -52,6 +52,9 @@ pub struct DelegationStatus {
     /// How a request stands.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request: Option<RequestStatus>,
+    /// How it stands on each of the other clusters that it reaches, or has not yet left.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clusters: Vec<ClusterStatus>,
     /// The lent bindings that exist now: the first 2,000.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub bindings: Vec<BindingStatus>,
@@ -192,18 +195,42 @@ pub struct RequestStatus {
 pub struct RecordStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready, and Stalled while a person must act.
+    /// Ready, and Stalled while a person must act. A Cluster also has Reachable.
     pub conditions: Vec<Condition>,
+    /// The namespace that the workspace owns, once it is ready.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub namespace: String,
     /// What the controller has accepted. Its form is private.
     pub checkpoint: String,
     /// Proves that the controller wrote the checkpoint.
     pub seal: String,
 }
 
+/// How a delegation stands on one other cluster.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ClusterStatus {
+    /// The Cluster's name.
+    pub name: String,
+    /// Whether the controller can work with it now.
+    pub reachable: bool,
+    /// How many lent bindings are there, or may be.
+    pub bindings: u64,
+    /// True while access that should have ended has not been seen to.
+    #[serde(skip_serializing_if = "is_default")]
+    pub access_may_remain: bool,
+    /// What is wrong there.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub message: String,
+}
+
 /// One lent binding.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct BindingStatus {
+    /// The Cluster that it is on. Absent for this one.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub cluster: String,
     /// A RoleBinding's namespace. Absent for a ClusterRoleBinding.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub namespace: String,
@@ -237,6 +264,9 @@ pub struct WindowRecord {
     /// Where they applied. `*` is the whole cluster.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub namespaces: Vec<String>,
+    /// The other clusters that they applied on.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub clusters: Vec<String>,
     /// Who approved it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub approvers: Vec<String>,

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     api::{
-        API_VERSION, DelegationSpec, DestinationKind, DestinationSubject, OriginKind, OriginSubject, Phase, Scalar,
-        Trigger,
+        API_VERSION, ClusterChoice, DelegationSpec, DestinationKind, DestinationSubject, OriginKind, OriginSubject,
+        Phase, Scalar, Trigger,
     },
     cluster::{
         Api,
@@ -31,6 +31,9 @@ pub struct OriginFlags {
     /// A ClusterRole, such as view or edit
     #[arg(long, value_name = "NAME")]
     cluster_role: Option<String>,
+    /// An access level, such as User or Editor
+    #[arg(long, value_name = "NAME")]
+    level: Option<String>,
     /// Whatever this subject holds
     #[arg(long, value_name = "SUBJECT", value_parser = subjects::parse)]
     like: Option<DestinationSubject>,
@@ -46,10 +49,14 @@ impl OriginFlags {
                 DestinationKind::ServiceAccount => OriginKind::ServiceAccount,
                 DestinationKind::User => OriginKind::User,
                 DestinationKind::Group => OriginKind::Group,
+                DestinationKind::Team => OriginKind::Team,
             };
-            OriginSubject { kind, name, namespace }
+            OriginSubject { kind, name, namespace, ..OriginSubject::default() }
         });
-        role(OriginKind::Role, &self.role).or(role(OriginKind::ClusterRole, &self.cluster_role)).or(like)
+        role(OriginKind::Role, &self.role)
+            .or(role(OriginKind::ClusterRole, &self.cluster_role))
+            .or(role(OriginKind::AccessLevel, &self.level))
+            .or(like)
     }
 }
 
@@ -73,6 +80,9 @@ pub struct Terms {
     /// Apply it to the whole cluster
     #[arg(long, conflicts_with = "role")]
     cluster_wide: bool,
+    /// Apply it on these clusters, in place of this one
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    clusters: Vec<String>,
     /// Why, for the audit trail
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
@@ -104,6 +114,8 @@ impl Terms {
             namespaces: Some(self.namespaces.clone()).filter(|list| !list.is_empty()),
             cluster_wide: Some(self.cluster_wide),
             reason: self.reason.clone(),
+            clusters: (!self.clusters.is_empty())
+                .then(|| Box::new(ClusterChoice { names: self.clusters.clone(), selector: None })),
             ..DelegationSpec::default()
         })
     }
@@ -207,6 +219,7 @@ pub fn by_flag(fault: &Fault, spec: &DelegationSpec) -> String {
         ("timeZone", "--time-zone"),
         ("namespaces", if spec.namespaces.is_some() { "--namespaces" } else { "--namespace" }),
         ("clusterWide", "--cluster-wide"),
+        ("clusters", "--clusters"),
         ("destinationSubjects", "--to"),
         ("originSubject", "the role"),
         ("reason", "--reason"),
@@ -224,7 +237,8 @@ pub async fn check_role(api: &Api, draft: &Delegation) -> Outcome {
         api.get::<Value>(&path).await.ok().map(|role| role.is_some())
     };
     let (cluster, name) = (origin.kind == OriginKind::ClusterRole, quoted(&origin.name));
-    let is_local_role = origin.kind == OriginKind::Role && draft.spec.namespaces.is_none();
+    let is_local_role =
+        origin.kind == OriginKind::Role && draft.spec.namespaces.is_none() && draft.spec.clusters.is_none();
     if !(cluster || is_local_role) || exists(cluster).await != Some(false) {
         return Ok(());
     }

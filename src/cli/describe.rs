@@ -19,18 +19,32 @@ pub fn who(plan: &Plan) -> String {
 pub fn what(plan: &Plan) -> String {
     match &plan.origin {
         Origin::Subject(subject) => format!("the rights of {subject}"),
+        Origin::Team(name) => format!("membership of team:{name}"),
         origin => origin.to_string(),
     }
 }
 
-/// Each namespace or pattern. `*` alone is the whole cluster.
+/// Each namespace, pattern and selector, and [`CLUSTER`].
 pub fn places(plan: &Plan) -> Vec<String> {
-    let namespaces = plan.reach.namespaces.iter().map(|pattern| pattern.as_str().to_owned());
-    match (plan.is_cluster_wide(), &plan.origin) {
-        (true, Origin::Role(_)) => vec![CLUSTER.into()],
-        (true, _) => namespaces.chain([CLUSTER.into()]).collect(),
-        (false, _) => namespaces.collect(),
-    }
+    let namespaces = plan
+        .reach
+        .namespaces
+        .iter()
+        .filter(|_| !plan.is_only_cluster_wide())
+        .map(|pattern| pattern.as_str().to_owned());
+    let selector = plan.reach.selector.iter().map(|selector| format!("[{selector}]"));
+    namespaces.chain(selector).chain(plan.is_cluster_wide().then(|| CLUSTER.into())).collect()
+}
+
+/// The other clusters that its spec chooses: each name, and the selector.
+pub fn clusters(view: &View) -> Vec<String> {
+    let choice = view.delegation.spec.clusters.as_deref().cloned().unwrap_or_default();
+    choice.names.into_iter().chain(choice.selector.map(|selector| format!("[{selector}]"))).collect()
+}
+
+/// Such as ` on eu, us`. Nothing, for this cluster.
+pub fn on(clusters: &[String]) -> String {
+    if clusters.is_empty() { String::new() } else { format!(" on {}", some(clusters, 5)) }
 }
 
 pub const CLUSTER: &str = "the whole cluster";
@@ -54,6 +68,9 @@ pub fn terms(view: &View) -> Vec<(&'static str, String)> {
         ("Who", who(plan)),
         ("What", what(plan)),
         ("Where", format!("{}{system}", places(plan).join(", "))),
+        ("Creates", if spec.create_namespaces { "the namespaces that are missing" } else { "" }.into()),
+        ("Clusters", clusters(view).join(", ")),
+        ("Enforced", if view.delegation.uses_authorizer() { "by the authorizer, with no binding" } else { "" }.into()),
         ("Except", spec.exclude_namespaces.join(", ")),
         ("Opens", side(&timing.openers)),
         ("Closes", side(&timing.closers)),
@@ -94,5 +111,12 @@ pub fn summary(view: &View) -> String {
         (true, 1) => "has",
         (true, _) => "have",
     };
-    format!("{} {verb} {} in {} {}.", who(plan), what(plan), some(places(plan), 5), next(view, Timestamp::now()))
+    format!(
+        "{} {verb} {} in {}{} {}.",
+        who(plan),
+        what(plan),
+        some(places(plan), 5),
+        on(&clusters(view)),
+        next(view, Timestamp::now())
+    )
 }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     api::{Phase, TriggerStatus},
-    text::{plain, some},
+    text::{count, plain, some},
 };
 
 /// Say why a delegation is or is not active, and what happens next
@@ -57,17 +57,21 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let progress = |triggers: &[TriggerStatus]| triggers.iter().map(|trigger| progress(trigger, &view, now)).collect();
     section(&format!("Triggers of round {}", status.round), progress(&status.triggers));
     section(&format!("Deletion triggers of round {}", status.round), progress(&status.deletion_triggers));
+    let clusters = status.clusters.iter().map(|cluster| {
+        let state = if cluster.message.is_empty() {
+            count(cluster.bindings as usize, "binding")
+        } else {
+            cluster.message.clone()
+        };
+        ("Cluster", format!("{}: {state}", cluster.name))
+    });
+    section("Clusters", clusters.collect());
     let holders =
         status.windows.last().filter(|window| window.end.is_none()).map(|window| ("To", some(&window.subjects, 20)));
     let bindings = status.bindings.iter().take(20).map(|binding| {
-        (
-            "Binding",
-            format!(
-                "{} in {}",
-                binding.role,
-                if binding.namespace.is_empty() { describe::CLUSTER } else { &binding.namespace }
-            ),
-        )
+        let place = if binding.namespace.is_empty() { describe::CLUSTER } else { &binding.namespace };
+        let cluster = Some(binding.cluster.clone()).filter(|name| !name.is_empty());
+        ("Binding", format!("{} in {place}{}", binding.role, describe::on(cluster.as_slice())))
     });
     let more = (status.binding_count > 20).then(|| ("", format!("and {} more", status.binding_count - 20)));
     section("Lent in this window", holders.into_iter().chain(bindings).chain(more).collect());
@@ -87,6 +91,9 @@ fn headline(view: &View, now: Timestamp) -> String {
         _ if !view.is_observed() => format!("has not been acted on as it is now: {NO_CONTROLLER}"),
         Phase::Active | Phase::Waiting if late(status.window_end.or(status.next_start)) => {
             format!("is overdue for its next change: {NO_CONTROLLER}")
+        }
+        Phase::Active if status.condition("Active").is_some_and(|active| active.reason == "RevocationPending") => {
+            "should have ended, but its access may remain".into()
         }
         Phase::Active if view.is_active() => format!("is active {}{}", describe::next(view, now), after()),
         Phase::Active => {

@@ -9,7 +9,7 @@ use crate::api::DestinationSubject;
 
 /// Lend a role, or someone's rights, for a time
 #[derive(clap::Args)]
-#[command(after_help = "A subject is alice, group:sre or sa:NAMESPACE/NAME.
+#[command(after_help = "A subject is alice, group:sre, sa:NAMESPACE/NAME or team:shop.
 
 Example:
   sad grant --cluster-role edit --to alice --for 2h -n shop --reason INC-204
@@ -30,7 +30,8 @@ pub struct Args {
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let (terms, usage) = (&args.terms, |message: &str| Failure::Usage(message.into()));
-    let origin = args.origin.given().ok_or_else(|| usage("say what to lend: pass --role, --cluster-role or --like"))?;
+    let origin =
+        args.origin.given().ok_or_else(|| usage("say what to lend: pass --role, --cluster-role, --level or --like"))?;
     if terms.length.is_none() && terms.until.is_none() {
         return Err(usage("say when the access ends: pass --for or --until"));
     }

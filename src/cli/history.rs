@@ -92,7 +92,7 @@ fn as_text(row: &Row) -> String {
     let lines = [
         ("When", when),
         ("Who", window.subjects.join(", ")),
-        ("What", format!("{} in {}", window.roles.join(", "), places.join(", "))),
+        ("What", format!("{} in {}{}", window.roles.join(", "), places.join(", "), describe::on(&window.clusters))),
         ("Why", window.reason.clone()),
         ("Approved", approved),
         (
@@ -114,6 +114,7 @@ fn as_csv(rows: &[Row]) -> Result<String, Box<dyn std::error::Error>> {
         "subjects",
         "roles",
         "namespaces",
+        "clusters",
         "reason",
         "policy",
         "approvers",
@@ -131,6 +132,7 @@ fn as_csv(rows: &[Row]) -> Result<String, Box<dyn std::error::Error>> {
             list(&window.subjects),
             list(&window.roles),
             list(&window.namespaces),
+            list(&window.clusters),
             cell(&window.reason),
             cell(policy.unwrap_or_default()),
             list(&window.approvers),

@@ -4,19 +4,24 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::{Connection, Outcome, duration, output};
+use super::{Connection, Failure, Outcome, duration, output};
 use crate::{
     api::HOME_NAMESPACE,
     cluster::{
-        Api, ApiError, Query,
+        Api, ApiError,
         resource::{self, Resource},
         seal::Sealer,
         wire::Bare,
     },
+    engine::{
+        levels::{LEVELS, role_name},
+        names,
+    },
     install::{
-        DEFAULT_IMAGE, NAME, Options,
+        DEFAULT_IMAGE, NAME, Options, guard,
         ledger::{self, Inspection},
         manifests,
+        ownership::{self, Ownership},
     },
     text::{count, plain},
 };
@@ -31,6 +36,30 @@ pub struct Args {
     /// Leave out what runs in the cluster, for a controller run from outside
     #[arg(long, conflicts_with = "image")]
     no_deployment: bool,
+    /// Let only a team's members write its objects of these resources, such as deployments.apps,pods [default: as now]
+    #[arg(long, value_name = "RESOURCE,...", value_delimiter = ',', value_parser = ownership::resource)]
+    team_ownership: Vec<String>,
+    /// Limit team ownership to these namespaces [default: all but the system's]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', requires = "team_ownership", value_parser = |name: &str| names::namespace(name).map_err(|cause| format!("it {cause}")))]
+    team_namespaces: Vec<String>,
+    /// The label that names an object's team
+    #[arg(long, value_name = "KEY", default_value = "team", requires = "team_ownership", value_parser = |key: &str| names::label_key(key).map(|()| key.to_owned()).map_err(|cause| format!("it {cause}")))]
+    team_label: String,
+    /// The groups that team ownership never refuses, besides system:masters
+    #[arg(
+        long,
+        value_name = "GROUP,...",
+        value_delimiter = ',',
+        default_value = "kubeadm:cluster-admins",
+        requires = "team_ownership"
+    )]
+    team_admin_groups: Vec<String>,
+    /// Where the API server reaches a controller that runs outside the cluster
+    #[arg(long, value_name = "URL", requires = "team_ownership", value_parser = super::https_url)]
+    webhook_url: Option<String>,
+    /// Switch team ownership off
+    #[arg(long, conflicts_with = "team_ownership")]
+    no_team_ownership: bool,
     /// Print the manifests, and change nothing
     #[arg(long)]
     print: bool,
@@ -40,11 +69,22 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
-    let options = |image: Option<String>| Options {
+    let options = |image: Option<String>, ownership| Options {
         image: (!args.no_deployment).then(|| image.unwrap_or_else(|| DEFAULT_IMAGE.into())),
+        ownership,
     };
+    let given = (!args.team_ownership.is_empty()).then(|| Ownership {
+        resources: args.team_ownership.clone(),
+        namespaces: args.team_namespaces.clone(),
+        label: args.team_label.clone(),
+        admin_groups: args.team_admin_groups.clone(),
+        url: args.webhook_url.clone(),
+    });
+    if args.no_deployment && given.as_ref().is_some_and(|given| given.url.is_none()) {
+        return Err(Failure::Usage("with --no-deployment, say where the controller runs: pass --webhook-url".into()));
+    }
     if args.print {
-        output::print(&output::yaml_documents(&manifests(&options(args.image.clone())))?);
+        output::print(&output::yaml_documents(&manifests(&options(args.image.clone(), given)))?);
         return Ok(());
     }
     let api = connection.open().await?;
@@ -56,9 +96,23 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let epoch = Inspection::read(&api, true).await.map_err(needs_policies)?.epoch();
     let unbroken = ledger::load(&api, HOME_NAMESPACE).await?.0.filter(|ledger| ledger.epoch == epoch);
 
-    let objects = manifests(&options(image));
+    // Left registered with nothing to serve it, team ownership would refuse every write. So an upgrade keeps it.
+    let registered = api
+        .get::<Value>(&resource::WEBHOOK_CONFIGURATIONS.one("", ownership::NAME))
+        .await?
+        .map(|it| Ownership::read(&it));
+    for object in registered.iter().filter(|_| args.no_team_ownership).flat_map(Ownership::objects).rev() {
+        super::uninstall::delete(&api, &object).await?;
+    }
+    let mut objects = manifests(&options(image, given.or(registered).filter(|_| !args.no_team_ownership)));
+    let registration = objects.pop_if(|last| last["kind"] == resource::WEBHOOK_CONFIGURATIONS.kind);
     for object in &objects {
         apply(&api, object).await?;
+    }
+    if serves(&api, resource::MUTATING_POLICIES).await? {
+        for object in &guard::creator_stamp() {
+            apply(&api, object).await?;
+        }
     }
     for crd in objects.iter().filter(|object| object["kind"] == resource::CRDS.kind) {
         wait_for(&api, crd, args.timeout, |crd| unmet(crd, "Established")).await?;
@@ -74,18 +128,31 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         ));
     }
     wait_for_aggregation(&api, args.timeout).await?;
-    match objects.iter().find(|object| object["kind"] == resource::DEPLOYMENTS.kind) {
-        Some(deployment) => {
-            output::note("Waiting for the controller to be ready...");
-            wait_for(&api, deployment, args.timeout, rollout).await?;
-            output::print("sad is installed and running.");
-        }
-        None => output::print("sad is installed. Start its controller with `sad run`."),
+    let deployment = objects.iter().find(|object| object["kind"] == resource::DEPLOYMENTS.kind);
+    if let Some(deployment) = deployment {
+        output::note("Waiting for the controller to be ready...");
+        wait_for(&api, deployment, args.timeout, rollout).await?;
     }
+    // Last, since from here on a guarded write needs the controller.
+    if let Some(registration) = &registration {
+        apply(&api, registration).await?;
+    }
+    output::say(match (deployment, registration) {
+        (Some(_), _) => "sad is installed and running.",
+        (None, None) => "sad is installed. Start its controller with `sad run`.",
+        (None, Some(_)) => {
+            "sad is installed. Guarded writes are refused until `sad run --team-ownership --webhook-listen ADDR` runs."
+        }
+    });
     Ok(())
 }
 
-fn needs_policies(error: ApiError) -> super::Failure {
+pub async fn serves(api: &Api, kind: Resource) -> Outcome<bool> {
+    let discovery = api.get::<Value>(&format!("/apis/{}", kind.api_version)).await?.unwrap_or_default();
+    Ok(discovery["resources"].as_array().is_some_and(|all| all.iter().any(|resource| resource["name"] == kind.plural)))
+}
+
+fn needs_policies(error: ApiError) -> Failure {
     match error.is_not_found() {
         true => "this cluster has no ValidatingAdmissionPolicies, which the guard needs: use Kubernetes 1.30 or later"
             .to_owned()
@@ -156,14 +223,23 @@ fn rollout(deployment: &Value) -> Option<String> {
     (!done).then(|| format!("{available} of {wanted} replicas are available. See `kubectl -n {HOME_NAMESPACE} describe pods`; is the image pushed?"))
 }
 
-/// Until the cluster has merged our role into `admin`, a namespace's admin cannot write a delegation.
+/// Until the cluster has merged our roles, the levels are empty and a namespace's admin cannot write a delegation.
 async fn wait_for_aggregation(api: &Api, timeout: Duration) -> Outcome {
-    let query = Query::new(resource::CLUSTER_ROLES.all("")).named("admin");
+    // Each merged role, and a word that only its last part brings.
+    let levels = LEVELS.map(|(_, slug)| (role_name(slug), if slug == "super-admin" { "*" } else { "pods/log" }));
+    let expected: Vec<(String, &str)> =
+        levels.into_iter().chain([("admin".into(), "bind"), ("edit".into(), "delegationapprovals")]).collect();
     let lacking = super::poll(timeout.min(Duration::from_secs(10)), async || {
-        let merged =
-            api.list::<Value>(&query).await?.iter().all(|admin| admin["rules"].to_string().contains(r#""bind""#));
-        Ok((!merged).then_some("The ClusterRole admin has not taken in sad:delegation-author. Bind that role to those who should write delegations."))
+        for (name, word) in &expected {
+            let role = api.get::<Value>(&resource::CLUSTER_ROLES.one("", name)).await?;
+            if role.is_some_and(|role| !role["rules"].to_string().contains(&format!("\"{word}\""))) {
+                return Ok(Some(format!(
+                    "The ClusterRole {name} has not taken in the rules of sad. Is kube-controller-manager running?"
+                )));
+            }
+        }
+        Ok(None)
     });
-    lacking.await?.into_iter().for_each(output::note);
+    lacking.await?.iter().for_each(|lack| output::note(lack));
     Ok(())
 }

@@ -15,7 +15,7 @@ use crate::{api::Phase, engine::plan::Destination};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sad list -A --subject alice\n  sad list -A --pending")]
 pub struct Args {
-    /// Only what is lent to this subject, by name or by a wildcard
+    /// Only what is lent to this subject, by name, by a wildcard or through a team
     #[arg(long, value_parser = subjects::parse_destination)]
     subject: Option<Destination>,
     /// Only the requests that wait for approval
@@ -40,6 +40,7 @@ struct Row<'a> {
     subject: String,
     origin: String,
     r#where: Vec<String>,
+    clusters: Vec<String>,
     phase: Phase,
     active: bool,
     pending: bool,
@@ -51,11 +52,13 @@ struct Row<'a> {
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let views = args.scope.list(&api).await?;
+    let teams = subjects::teams_of(&api, args.subject.as_ref(), &views).await;
     let shown = views
         .iter()
         .filter(|view| if args.pending { view.status.is_pending() } else { args.all || !view.status.phase.is_over() });
-    let rows: Vec<(&View, Row)> =
-        shown.flat_map(|view| rows(view, args.subject.as_ref()).into_iter().map(move |row| (view, row))).collect();
+    let rows: Vec<(&View, Row)> = shown
+        .flat_map(|view| rows(view, args.subject.as_ref(), &teams).into_iter().map(move |row| (view, row)))
+        .collect();
     if let Some(format) = args.output {
         return output::data(&rows.iter().map(|(_, row)| row).collect::<Vec<_>>(), format);
     }
@@ -72,7 +75,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
             args.scope.name(view),
             row.subject.clone(),
             role.into(),
-            row.r#where.join(",").replace(describe::CLUSTER, "(cluster)"),
+            row.r#where.join(",").replace(describe::CLUSTER, "(cluster)") + &describe::on(&row.clusters),
             state(view, now),
         ]
     });
@@ -80,7 +83,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     Ok(())
 }
 
-fn rows<'a>(view: &'a View, only: Option<&Destination>) -> Vec<Row<'a>> {
+fn rows<'a>(view: &'a View, only: Option<&Destination>, teams: &[Destination]) -> Vec<Row<'a>> {
     let (delegation, status) = (&view.delegation, &view.status);
     let row = |subject: String| Row {
         namespace: &delegation.namespace,
@@ -88,6 +91,7 @@ fn rows<'a>(view: &'a View, only: Option<&Destination>) -> Vec<Row<'a>> {
         subject,
         origin: view.plan().map(|plan| plan.origin.to_string()).unwrap_or_default(),
         r#where: view.plan().map(describe::places).unwrap_or_default(),
+        clusters: describe::clusters(view),
         phase: status.phase,
         active: view.is_active(),
         pending: status.is_pending(),
@@ -96,7 +100,9 @@ fn rows<'a>(view: &'a View, only: Option<&Destination>) -> Vec<Row<'a>> {
         reason: delegation.spec.reason.as_deref(),
     };
     let concerns = |each: &&Destination| {
-        only.is_none_or(|only| *each == only || matches!(only, Destination::Named(it) if each.covers(it)))
+        only.is_none_or(|only| {
+            *each == only || teams.contains(each) || matches!(only, Destination::Named(it) if each.covers(it))
+        })
     };
     match view.plan() {
         Some(plan) => plan.destinations.iter().filter(concerns).map(|each| row(each.to_string())).collect(),
@@ -108,6 +114,7 @@ fn state(view: &View, now: Timestamp) -> String {
     let status = &view.status;
     match (status.phase, status.window_end, status.next_start) {
         _ if !view.is_observed() => "not seen yet".into(),
+        _ if status.clusters.iter().any(|cluster| cluster.access_may_remain) => "may remain".into(),
         (Phase::Active, Some(end), _) if end < now => "overdue".into(),
         (Phase::Active, ..) if !view.is_active() => "lends nothing".into(),
         (Phase::Active, Some(end), _) if status.is_pending() => {

@@ -3,6 +3,7 @@
 mod accept;
 mod answer;
 mod author;
+mod authorizer_config;
 mod calendar;
 mod completion;
 mod connect;
@@ -11,6 +12,7 @@ mod explain;
 mod extend;
 mod grant;
 mod history;
+mod import;
 mod install;
 mod list;
 mod logging;
@@ -69,11 +71,13 @@ enum Command {
     History(history::Args),
     Validate(validate::Args),
     Schedule(schedule::Args),
+    Import(import::Args),
     Install(install::Args),
     Uninstall(uninstall::Args),
     Accept(accept::Args),
     Run(run::Args),
     Sweep(sweep::Args),
+    AuthorizerConfig(authorizer_config::Args),
     Completion(completion::Args),
 }
 
@@ -163,6 +167,8 @@ async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
         Command::Explain(args) => explain::run(&args, &connection).await,
         Command::Timeline(args) => timeline::run(&args, &connection).await,
         Command::History(args) => history::run(&args, &connection).await,
+        Command::Import(args) => import::run(&args, &connection),
+        Command::AuthorizerConfig(args) => authorizer_config::run(&args),
         Command::Completion(args) => completion::run(&args),
         Command::Validate(args) => validate::run(&args),
         Command::Schedule(args) => schedule::run(&args),
@@ -178,6 +184,13 @@ async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
 fn duration(text: &str) -> Result<std::time::Duration, String> {
     let length = crate::engine::time::Length::parse(text).map_err(|cause| format!("it {cause}"))?;
     length.nominal().try_into().map_err(|_| "it is too long".into())
+}
+
+fn https_url(text: &str) -> Result<String, String> {
+    let valid = text
+        .parse::<http::Uri>()
+        .is_ok_and(|url| url.scheme_str() == Some("https") && url.host().is_some() && url.query().is_none());
+    valid.then(|| text.trim_end_matches('/').into()).ok_or_else(|| "write one such as https://127.0.0.1:8443".into())
 }
 
 /// Asks until nothing is lacking, or `timeout` has passed. Returns what is still lacking then.

@@ -60,7 +60,10 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let origin = args.origin.given().or_else(|| offered.first().filter(|_| offered.len() == 1).cloned());
     let choices = || plain(&some(offered.iter().map(|origin| format!("{:?}/{}", origin.kind, origin.name)), 8));
     let origin = origin.ok_or_else(|| {
-        Failure::Usage(format!("the policy offers {}: choose with --role, --cluster-role or --like", choices()))
+        Failure::Usage(format!(
+            "the policy offers {}: choose with --role, --cluster-role, --level or --like",
+            choices()
+        ))
     })?;
     if terms.length.is_none() && terms.until.is_none() {
         let most = policy
@@ -159,6 +162,8 @@ async fn list_policies(api: &Api) -> Outcome {
                 spec.namespaces.iter().map(String::as_str).chain(spec.cluster_wide.then_some(super::describe::CLUSTER)),
                 usize::MAX,
             );
+            let places =
+                if spec.clusters.is_empty() { places } else { format!("{places} on {}", spec.clusters.join(", ")) };
             let approvals =
                 if spec.approvals == Some(0) { "break-glass".into() } else { spec.approvals.unwrap_or(1).to_string() };
             rows.push(vec![name, offers, places, spec.max_duration.to_string(), approvals]);

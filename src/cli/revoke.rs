@@ -70,7 +70,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     if results.is_empty() {
         output::say(&plain(&format!("Nothing is lent to {subject} by name in {}.", args.scope.place(&api))));
     }
-    report_indirect(&all, subject);
+    report_indirect(&all, subject, &subjects::teams_of(&api, Some(subject), &all).await);
     if results.iter().all(Result::is_ok) { Ok(()) } else { Err(Failure::Reported) }
 }
 
@@ -97,7 +97,18 @@ async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>) ->
     let (path, revoked) = (edited.delegation.path(), edited.delegation.spec.revoked);
     let failing = |view: &View| view.status.condition("Ready").is_some_and(|ready| ready.reason == "RevocationFailed");
     let done = |view: &View| !failing(view) && (!revoked || view.status.binding_count == 0);
-    if edited.wait(api, PATIENCE, done).await?.is_none() {
+    let remote = edited.delegation.spec.clusters.is_some() || !edited.status.clusters.is_empty();
+    if edited.wait(api, if remote { super::view::PATIENCE } else { PATIENCE }, done).await?.is_none() {
+        if edited.delegation.uses_authorizer() {
+            // Every replica stops lending as soon as the spec differs from the one that was judged.
+            output::say(&format!("Edited {path}. With no leader to judge the edit, it lends nothing."));
+            return Ok(());
+        }
+        if remote {
+            let now = edited.reread(api).await?;
+            let why = now.trouble().filter(|_| now.is_observed()).map_or(NO_CONTROLLER.into(), plain);
+            return Err(format!("{path} is edited, but access may remain on another cluster: {why}").into());
+        }
         let stuck = |failure| format!("{path} is edited, but its access remains: {NO_CONTROLLER}, and {failure}");
         take_back(api, edited, subject.filter(|_| !revoked)).await.map_err(stuck)?;
         output::note(&format!("No controller took back the access of {path}, so this command did."));
@@ -115,7 +126,7 @@ async fn take_back(api: &Api, view: &View, subject: Option<&Destination>) -> Out
         let mut kept = binding.grant.subjects.to_vec();
         kept.retain(|held| {
             subject.is_some_and(|subject| {
-                !subject.covers(held)
+                !(subject.covers(held) || matches!(subject, Destination::Team(_)))
                     || view.plan().is_some_and(|plan| plan.destinations.iter().any(|it| it.covers(held)))
             })
         });
@@ -142,7 +153,9 @@ async fn take_back(api: &Api, view: &View, subject: Option<&Destination>) -> Out
 async fn copies(api: &Api, view: &View) -> Outcome<Vec<(BindingKey, Binding)>> {
     let own = &view.delegation.namespace;
     let stays = view.plan().is_some_and(|plan| {
-        !plan.is_cluster_wide() && plan.reach.namespaces.iter().all(|it| it.literal() == Some(own))
+        !plan.is_cluster_wide()
+            && plan.reach.selector.is_none()
+            && plan.reach.namespaces.iter().all(|it| it.literal() == Some(own))
     }) && view.status.bindings.iter().all(|binding| binding.namespace == *own);
     let paths =
         if stays { vec![ROLE_BINDINGS.all(own)] } else { vec![ROLE_BINDINGS.all(""), CLUSTER_ROLE_BINDINGS.all("")] };
@@ -152,12 +165,12 @@ async fn copies(api: &Api, view: &View) -> Outcome<Vec<(BindingKey, Binding)>> {
         all.extend(api.list_with(&query, WireBinding::keep).await?.0);
     }
     // Only our label marks a binding as ours.
-    all.retain(|(_, binding)| binding.grant.mark.is_some());
+    all.retain(|(_, binding)| binding.grant.is_lent_by(""));
     Ok(all)
 }
 
 /// Kubernetes does not say who is in a group, so every group is named.
-fn report_indirect(all: &[View], subject: &Destination) {
+fn report_indirect(all: &[View], subject: &Destination, teams: &[Destination]) {
     let Destination::Named(person) = subject else { return };
     let mut lines = Vec::new();
     for (view, plan) in
@@ -166,12 +179,14 @@ fn report_indirect(all: &[View], subject: &Destination) {
         for destination in plan.destinations.iter().filter(|destination| *destination != subject) {
             let through = match destination {
                 _ if destination.covers(person) => "the wildcard",
+                Destination::Team(_) if teams.contains(destination) => "membership of",
+                Destination::Team(_) => continue,
                 Destination::Named(other) if other.kind != SubjectKind::Group => continue,
                 Destination::Matching { kind, .. } if *kind != SubjectKind::Group => continue,
                 _ if person.kind == SubjectKind::Group => continue,
                 _ => "membership of",
             };
-            let places = describe::places(plan).join(", ");
+            let places = describe::places(plan).join(", ") + &describe::on(&describe::clusters(view));
             lines.push(plain(&format!(
                 "  {} in {places}, through {through} {destination} ({})",
                 describe::what(plan),

@@ -13,6 +13,7 @@ use crate::{
     api::HOME_NAMESPACE,
     controller::{self, Shared, metrics::Metrics, ntp::Ntp, server},
     text::quoted,
+    webhook,
 };
 
 /// A call that takes longer is given up and made again.
@@ -20,6 +21,7 @@ const DEADLINE: Duration = Duration::from_secs(5);
 
 /// Run the controller
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("webhooks").multiple(true))]
 #[command(after_help = "Example:\n  sad run --leader-elect --listen 127.0.0.1:8080")]
 pub struct Args {
     /// Serve /healthz, /readyz and /metrics here, such as 127.0.0.1:8080 or :8080
@@ -40,6 +42,27 @@ pub struct Args {
     /// Grant even without the guard. Whoever may create a delegation may then take cluster-admin
     #[arg(long)]
     allow_unguarded: bool,
+    /// Let a Cluster's kubeconfig run a command or read a local file
+    #[arg(long)]
+    allow_unsafe_kubeconfigs: bool,
+    /// Serve the webhooks here, over TLS
+    #[arg(long, value_name = "ADDR", requires = "webhooks")]
+    webhook_listen: Option<String>,
+    /// Serve team ownership, which `sad install --team-ownership` registers
+    #[arg(long, group = "webhooks", requires = "webhook_listen")]
+    team_ownership: bool,
+    /// Serve the authorizer, from the folder that `sad authorizer-config` wrote
+    #[arg(long, value_name = "DIR", group = "webhooks", requires = "webhook_listen")]
+    authorizer: Option<PathBuf>,
+    /// Also gate workspaces, whose organizations are in this namespace
+    #[arg(long, value_name = "NAMESPACE", requires = "authorizer")]
+    workspace_root: Option<String>,
+    /// Serve tls.crt and tls.key from this folder, and reload them [default: make and renew certificates]
+    #[arg(long, value_name = "DIR", requires = "team_ownership", conflicts_with = "authorizer")]
+    webhook_cert_dir: Option<PathBuf>,
+    /// How long each certificate that is made lasts
+    #[arg(long, value_name = "DURATION", default_value = "90d", value_parser = duration)]
+    webhook_cert_lifetime: Duration,
     /// error, warn, info or debug. Grants and revocations are logged at every level
     #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = logging::level)]
     log_level: LevelFilter,
@@ -64,6 +87,9 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
             "--leader-elect-lease-duration: use a whole number of seconds, from 2s to 1h".into(),
         ));
     }
+    if args.webhook_cert_lifetime < Duration::from_secs(6) {
+        return Err(Failure::Usage("--webhook-cert-lifetime: use 6s or more".into()));
+    }
     let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
     let api = Connection { in_cluster: args.in_cluster_config, ..connection }.open_with(DEADLINE).await?;
@@ -73,7 +99,16 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
         warn!("--allow-unguarded is set: whoever may create a delegation may take cluster-admin");
     }
     let (home, metrics) = (HOME_NAMESPACE.into(), Arc::new(Metrics::new()));
-    let shared = Shared { api, home, clock: Arc::default(), metrics, allow_unguarded: args.allow_unguarded };
+    let shared = Shared {
+        api,
+        home,
+        clock: Arc::default(),
+        metrics,
+        allow_unguarded: args.allow_unguarded,
+        allow_unsafe_kubeconfigs: args.allow_unsafe_kubeconfigs,
+        serves_authorizer: args.authorizer.is_some(),
+        workspace_root: args.workspace_root.map(Into::into),
+    };
     if let Some(address) = &args.listen {
         let listener = bind("--listen", address).await?;
         tokio::spawn(server::serve(listener, shared.metrics.clone()));
@@ -82,6 +117,18 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
         let ntp = Ntp { hosts: args.ntp_hosts, max_offset: args.max_clock_offset.as_secs_f64() };
         let answered = ntp.measure(&shared).await;
         tokio::spawn(ntp.keep_measuring(shared.clone(), answered));
+    }
+    if let Some(address) = &args.webhook_listen {
+        let listener = bind("--webhook-listen", address).await?.into_std().map_err(|error| error.to_string())?;
+        let (certificates, certificate_lifetime) =
+            (args.webhook_cert_dir.or(args.authorizer.clone()), args.webhook_cert_lifetime);
+        let settings = webhook::Settings {
+            team_ownership: args.team_ownership,
+            authorizer: args.authorizer,
+            certificates,
+            certificate_lifetime,
+        };
+        webhook::start(&shared, settings, listener)?;
     }
     let stop = async {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }

@@ -1,13 +1,18 @@
-//! Subjects as the command line spells them: `alice`, `group:sre`, `sa:NAMESPACE/NAME`.
+//! Subjects as the command line spells them: `alice`, `group:sre`, `sa:NAMESPACE/NAME`, `team:shop`.
 
+use std::collections::BTreeSet;
+
+use super::view::View;
 use crate::{
-    api::{DestinationKind, DestinationSubject},
-    engine::{fault::Findings, plan::Destination},
+    api::{DestinationKind, DestinationSubject, TeamSpec},
+    cluster::{Api, resource::TEAMS, wire::Stored},
+    engine::{fault::Findings, plan::Destination, record::members, subject::SubjectKind},
 };
 
 pub fn parse(text: &str) -> Result<DestinationSubject, String> {
     let (kind, name, namespace) = match text.split_once(':') {
         Some(("group", name)) => (DestinationKind::Group, name, None),
+        Some(("team", name)) => (DestinationKind::Team, name, None),
         Some(("user", name)) => (DestinationKind::User, name, None),
         Some(("sa", account)) => {
             let (namespace, name) = account.split_once('/').ok_or("write a service account as sa:NAMESPACE/NAME")?;
@@ -28,4 +33,25 @@ pub fn parse_destination(text: &str) -> Result<Destination, String> {
     destination
         .filter(|_| findings.errors.is_empty())
         .ok_or_else(|| findings.errors.first().map(|fault| fault.message.clone()).unwrap_or_default())
+}
+
+/// The teams, among those that `views` lend to, that may have `subject` as a member: they name it, or have a group
+/// that it may be in, or cannot be read.
+pub async fn teams_of(api: &Api, subject: Option<&Destination>, views: &[View]) -> Vec<Destination> {
+    let Some(Destination::Named(subject)) = subject else { return Vec::new() };
+    let destinations = views.iter().filter_map(View::plan).flat_map(|plan| &plan.destinations);
+    let names: BTreeSet<&String> =
+        destinations.filter_map(|it| if let Destination::Team(name) = it { Some(name) } else { None }).collect();
+    let mut teams = Vec::new();
+    for name in names {
+        let may_hold = |team: Stored| {
+            let team: TeamSpec = team.spec().unwrap_or_default();
+            members(&team, &mut Findings::default()).contains(subject)
+                || (subject.kind != SubjectKind::Group && !team.groups.is_empty())
+        };
+        if api.get(&TEAMS.one("", name)).await.map_or(true, |team| team.is_some_and(may_hold)) {
+            teams.push(Destination::Team(name.clone()));
+        }
+    }
+    teams
 }

@@ -5,11 +5,21 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt};
 use serde_json::{Value, json};
 
-use super::{Connection, Failure, Outcome, duration, install::locate, output, poll, sweep::remove_all};
+use super::{
+    Connection, Failure, Outcome, duration,
+    install::{locate, serves},
+    output, poll,
+    sweep::remove_all,
+};
 use crate::{
-    api::FINALIZER,
-    cluster::{Api, Query, bindings, found, resource::DELEGATIONS, wire::Bare},
-    install::{DEFAULT_IMAGE, Options, manifests},
+    api::{ClusterSpec, FINALIZER, HOME_NAMESPACE, HUB},
+    cluster::{
+        Api, Query, bindings, found, records, remote,
+        resource::{CLUSTER_ROLES, CLUSTERS, DELEGATIONS, MUTATING_POLICIES, Resource},
+        wire::{Bare, Meta, Stored},
+    },
+    engine::{fleet::hub_id, record::RecordKind},
+    install::{DEFAULT_IMAGE, Options, guard, manifests, ownership::Ownership},
     text::count,
 };
 
@@ -20,6 +30,12 @@ pub struct Args {
     /// Do not ask first
     #[arg(short, long)]
     yes: bool,
+    /// Go on even if a Cluster cannot be reached. What was lent there stays until `sad sweep` runs there
+    #[arg(long)]
+    abandon_clusters: bool,
+    /// Let a Cluster's kubeconfig run a command or read a file on this machine
+    #[arg(long)]
+    allow_unsafe_kubeconfigs: bool,
     /// How long to wait for each part to be gone
     #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = duration)]
     timeout: Duration,
@@ -27,7 +43,7 @@ pub struct Args {
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
-    let (delegations, lent) = (delegations(&api).await?.len(), bindings::lent(&api).await?.len());
+    let (delegations, lent) = (list(&api, DELEGATIONS).await?.len(), bindings::lent_by(&api, "").await?.len());
     if !args.yes {
         output::note(&format!(
             "This takes back {}, deletes {}, and removes sad from {}.",
@@ -41,14 +57,29 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
             None => return Err(Failure::Refused("there is no terminal to ask: pass --yes".into())),
         }
     }
-    let objects = manifests(&Options { image: Some(DEFAULT_IMAGE.into()) });
+    let mut objects = manifests(&Options { image: Some(DEFAULT_IMAGE.into()), ownership: Some(Ownership::default()) });
+    if serves(&api, MUTATING_POLICIES).await? {
+        objects.extend(guard::creator_stamp());
+    }
     let of_kinds =
         |kinds: &'static [&str]| objects.iter().filter(move |object| kinds.iter().any(|kind| object["kind"] == *kind));
 
+    // First, so that no write is refused for want of a controller.
+    for registration in of_kinds(&["ValidatingWebhookConfiguration"]) {
+        delete(&api, registration).await?;
+    }
     // A controller that is running stops granting as each delegation goes.
     clear(&api, args.timeout).await?;
-    for object in of_kinds(&["Deployment", "CronJob", "ClusterRoleBinding", "CustomResourceDefinition"]) {
+    clean_remotes(&api, args).await?;
+    for object in of_kinds(&["Deployment", "CronJob", "ClusterRoleBinding"]) {
         delete(&api, object).await?;
+    }
+    // With its finalizer off, a Workspace goes and leaves its namespace.
+    for kind in RecordKind::ALL.map(records::resource) {
+        release(&api, kind).await?;
+    }
+    for crd in of_kinds(&["CustomResourceDefinition"]) {
+        delete(&api, crd).await?;
     }
     // Whatever was written in the meantime. Now no controller can write, and no delegation can be created.
     clear(&api, args.timeout).await?;
@@ -61,13 +92,13 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     for namespace in of_kinds(&["Namespace"]) {
         wait_until_gone(&api, namespace, args.timeout).await?;
     }
-    remove_all(&api, &bindings::lent(&api).await?, false).await?;
+    remove_all(&api, &bindings::lent_by(&api, "").await?, false).await?;
     output::print("sad is uninstalled, and no lent binding is left.");
     Ok(())
 }
 
-async fn delegations(api: &Api) -> Outcome<Vec<Bare>> {
-    match api.list(&Query::new(DELEGATIONS.all("")).metadata_only(true)).await {
+async fn list(api: &Api, kind: Resource) -> Outcome<Vec<Stored>> {
+    match api.list(&Query::new(kind.all("")).metadata_only(kind != CLUSTERS)).await {
         Err(error) if error.is_not_found() => Ok(Vec::new()),
         other => Ok(other?),
     }
@@ -75,25 +106,16 @@ async fn delegations(api: &Api) -> Outcome<Vec<Bare>> {
 
 /// Deletes every delegation and every lent binding, doing the controller's part in case there is none.
 async fn clear(api: &Api, timeout: Duration) -> Outcome {
-    let path = |it: &Bare| DELEGATIONS.one(&it.metadata.namespace, &it.metadata.name);
+    let path = |it: &Stored| DELEGATIONS.one(&it.metadata.namespace, &it.metadata.name);
     let left = poll(timeout, async || {
-        let all = delegations(api).await?;
+        let all = list(api, DELEGATIONS).await?;
         let deletes = futures::stream::iter(all.iter().filter(|it| !it.metadata.is_deleting()))
             .map(async |it| api.delete(&path(it), Value::Null).await.map(drop));
         let deleted = deletes.buffer_unordered(16).try_collect::<()>().await;
-        let lent = bindings::lent(api).await?;
+        let lent = bindings::lent_by(api, "").await?;
         remove_all(api, &lent, false).await?;
         deleted?;
-        for held in
-            delegations(api).await?.iter().filter(|it| it.metadata.finalizers.iter().any(|name| name == FINALIZER))
-        {
-            let others: Vec<&String> = held.metadata.finalizers.iter().filter(|name| *name != FINALIZER).collect();
-            let patch = json!({"metadata": {"resourceVersion": held.metadata.resource_version, "finalizers": others}});
-            match found(api.merge::<Value>(&path(held), &patch).await) {
-                Err(error) if !error.is_conflict() => return Err(error.into()),
-                _ => {}
-            }
-        }
+        release(api, DELEGATIONS).await?;
         Ok(all
             .first()
             .map(|it| format!("{}/{} is still there: remove its finalizers", it.metadata.namespace, it.metadata.name))
@@ -102,7 +124,61 @@ async fn clear(api: &Api, timeout: Duration) -> Outcome {
     left.await?.map_or(Ok(()), |left| Err(format!("{left}, and run this again").into()))
 }
 
-async fn delete(api: &Api, object: &Value) -> Outcome {
+/// Takes our finalizer off each object of a kind.
+async fn release(api: &Api, kind: Resource) -> Outcome {
+    loop {
+        let all = list(api, kind).await?;
+        let held: Vec<&Meta> = all
+            .iter()
+            .map(|it| &it.metadata)
+            .filter(|meta| meta.finalizers.iter().any(|name| name == FINALIZER))
+            .collect();
+        let mut raced = false;
+        for meta in held {
+            let others: Vec<&String> = meta.finalizers.iter().filter(|name| *name != FINALIZER).collect();
+            let patch = json!({"metadata": {"resourceVersion": meta.resource_version, "finalizers": others}});
+            match found(api.merge::<Value>(&kind.one(&meta.namespace, &meta.name), &patch).await) {
+                Err(error) if error.is_conflict() => raced = true,
+                other => drop(other?),
+            }
+        }
+        if !raced {
+            return Ok(());
+        }
+    }
+}
+
+/// Removes from each Cluster the bindings and the roles that this hub has put there.
+async fn clean_remotes(api: &Api, args: &Args) -> Outcome {
+    let clusters = list(api, CLUSTERS).await?;
+    // Nothing is lent on one before it has our finalizer.
+    for cluster in clusters.iter().filter(|it| it.metadata.finalizers.iter().any(|name| name == FINALIZER)) {
+        let name = &cluster.metadata.name;
+        let clean = async {
+            let secret = cluster.spec::<ClusterSpec>().map_err(|error| error.to_string())?.kubeconfig_secret_ref;
+            let (remote, _) = remote::connect(api, HOME_NAMESPACE, &secret, args.allow_unsafe_kubeconfigs)
+                .await
+                .map_err(|problem| problem.message)?;
+            let id = hub_id(&remote::identity(api).await?, name);
+            remove_all(&remote, &bindings::lent_by(&remote, &id).await?, false).await?;
+            for role in remote
+                .list::<Bare>(&Query::new(CLUSTER_ROLES.all("")).labelled(&format!("{HUB}={id}")).metadata_only(true))
+                .await?
+            {
+                remote.delete(&CLUSTER_ROLES.one("", &role.metadata.name), Value::Null).await?;
+            }
+            Ok::<(), Failure>(())
+        };
+        match clean.await {
+            Ok(()) => output::print(&format!("cluster/{name} cleaned")),
+            Err(why) if args.abandon_clusters => output::note(&format!("warning: access may remain on cluster {name}: {why}")),
+            Err(why) => return Err(format!("access may remain on cluster {name}, so sad is still installed: {why}. Mend that, or pass --abandon-clusters").into()),
+        }
+    }
+    Ok(())
+}
+
+pub async fn delete(api: &Api, object: &Value) -> Outcome {
     let (path, name) = locate(object)?;
     if api.delete(&path, Value::Null).await?.is_some() {
         output::print(&format!("{name} deleted"));

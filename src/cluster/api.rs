@@ -139,6 +139,15 @@ impl Api {
         config
             .headers
             .push((header::USER_AGENT, header::HeaderValue::from_static(concat!("sad/", env!("CARGO_PKG_VERSION")))));
+        Self::connect(config, deadline)
+    }
+
+    /// The same credentials, on connections of its own.
+    pub fn separate(&self) -> Result<Self, kube::Error> {
+        Self::connect(self.0.config.clone(), self.0.deadline)
+    }
+
+    fn connect(config: kube::Config, deadline: Duration) -> Result<Self, kube::Error> {
         let client = Mutex::new(kube::Client::try_from(config.clone())?);
         Ok(Self(Arc::new(Inner { config, client, deadline, timeouts: Notify::new() })))
     }
@@ -153,6 +162,12 @@ impl Api {
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, ApiError> {
         found(self.call(Method::GET, path, JSON, Vec::new()).await)
+    }
+
+    /// Never fetches more than the object's metadata.
+    pub async fn get_metadata<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, ApiError> {
+        let request = Request::get(path).header(header::ACCEPT, Query::default().metadata_only(true).accept(false));
+        found(self.exchange(request, Vec::new(), self.0.deadline).await)
     }
 
     pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
@@ -270,8 +285,18 @@ impl Api {
     ) -> Result<T, ApiError> {
         tokio::time::timeout(deadline, call).await.unwrap_or_else(|_| {
             // When one connection has gone dead the idle ones probably have too, and each would cost a deadline.
-            if let Ok(fresh) = kube::Client::try_from(self.0.config.clone()) {
-                *self.0.client.lock().unwrap_or_else(PoisonError::into_inner) = fresh;
+            let inner = self.0.clone();
+            let renew = move || {
+                if let Ok(fresh) = kube::Client::try_from(inner.config.clone()) {
+                    *inner.client.lock().unwrap_or_else(PoisonError::into_inner) = fresh;
+                }
+            };
+            // Making a client runs its credentials' command, if it has one, and that may block.
+            let auth = &self.0.config.auth_info;
+            if auth.exec.is_some() || auth.auth_provider.is_some() {
+                drop(tokio::task::spawn_blocking(renew))
+            } else {
+                renew()
             }
             Err(ApiError::Unreachable {
                 server: self.server(),

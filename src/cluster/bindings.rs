@@ -12,7 +12,7 @@ use super::{
     wire::{Meta, or_default},
 };
 use crate::{
-    api::{DUE_AT, EXPIRES_AT, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID},
+    api::{DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID},
     engine::{
         binding::{Binding, BindingKey, Grant, Mark, RoleRef},
         subject::{Subject, SubjectKind},
@@ -59,6 +59,7 @@ impl Wire for WireBinding {
             owner: meta.annotations.owner.as_str().into(),
             due: meta.annotations.due_at,
             expires: meta.annotations.expires_at,
+            hub: meta.labels.get(HUB).map_or("", String::as_str).into(),
         });
         let role = RoleRef { cluster: self.role_ref.kind == "ClusterRole", name: self.role_ref.name.into() };
         let grant = Grant { role, subjects: subjects.collect::<BTreeSet<_>>().into_iter().collect(), mark };
@@ -84,6 +85,9 @@ pub fn manifest(key: &BindingKey, grant: &Grant) -> Value {
     let mut metadata = json!({"name": key.name});
     if let Some(mark) = &grant.mark {
         metadata["labels"] = json!({MANAGED_BY: MANAGER, OWNER_UID: mark.owner_uid});
+        if !mark.hub.is_empty() {
+            metadata["labels"][HUB] = json!(mark.hub);
+        }
         metadata["annotations"] = json!({OWNER: mark.owner});
         for (name, at) in [(DUE_AT, mark.due), (EXPIRES_AT, mark.expires)] {
             if let Some(at) = at {
@@ -145,4 +149,9 @@ pub async fn lent(api: &Api) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
         all.extend(api.list_with(&lent_query(kind), WireBinding::keep).await?.0);
     }
     Ok(all)
+}
+
+/// Those that one hub has lent, or with an empty `hub`, this cluster's own controller.
+pub async fn lent_by(api: &Api, hub: &str) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
+    Ok(lent(api).await?.into_iter().filter(|(_, binding)| binding.grant.is_lent_by(hub)).collect())
 }

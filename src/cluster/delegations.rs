@@ -20,11 +20,10 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    /// The checkpoint of any of our kinds, if the controller wrote it.
-    pub fn sealed(stored: &Stored, sealer: &Sealer) -> Option<Self> {
+    /// The serial and the checkpoint of any of our kinds, if the controller wrote it.
+    pub fn sealed(stored: &Stored, sealer: &Sealer) -> Option<(u64, Self)> {
         let RecordStatus { checkpoint, seal, .. } = stored.status().ok()?;
-        sealer.open(&stored.metadata.uid, &checkpoint, &seal)?;
-        serde_json::from_str(&checkpoint).ok()
+        Some((sealer.open(&stored.metadata.uid, &checkpoint, &seal)?, serde_json::from_str(&checkpoint).ok()?))
     }
 }
 

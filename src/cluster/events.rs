@@ -20,7 +20,7 @@ pub struct Event {
     /// The delegation, as `NAMESPACE/NAME`.
     pub owner: std::sync::Arc<str>,
     pub warning: bool,
-    pub reason: &'static str,
+    pub reason: std::borrow::Cow<'static, str>,
     pub message: String,
     pub at: Timestamp,
 }
@@ -28,7 +28,7 @@ pub struct Event {
 /// Its name is taken from its content, so sending it twice records it once.
 pub async fn record(api: &Api, event: &Event) -> Result<(), ApiError> {
     let Some((namespace, name)) = event.owner.split_once('/') else { return Ok(()) };
-    let suffix = digest::of(&[&event.uid, event.reason, &event.message, &event.at.to_string()], 8);
+    let suffix = digest::of(&[&event.uid, &event.reason, &event.message, &event.at.to_string()], 8);
     let at = whole_second(event.at);
     let body = json!({
         "apiVersion": "v1", "kind": "Event",

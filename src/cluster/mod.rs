@@ -5,6 +5,7 @@ pub mod bindings;
 pub mod delegations;
 pub mod events;
 pub mod records;
+pub mod remote;
 pub mod resource;
 pub mod seal;
 pub mod watch;

@@ -25,6 +25,13 @@ resources! {
     DELEGATIONS: API_VERSION, "SubjectAccessDelegation", "subjectaccessdelegations";
     POLICIES: API_VERSION, "DelegationPolicy", "delegationpolicies";
     APPROVALS: API_VERSION, "DelegationApproval", "delegationapprovals";
+    TEAMS: API_VERSION, "Team", "teams";
+    CLUSTERS: API_VERSION, "Cluster", "clusters";
+    WORKSPACES: API_VERSION, "Workspace", "workspaces";
+    WORKSPACE_TYPES: API_VERSION, "WorkspaceType", "workspacetypes";
+    WEBHOOK_CONFIGURATIONS: ADMISSION, "ValidatingWebhookConfiguration", "validatingwebhookconfigurations";
+    MUTATING_POLICIES: ADMISSION, "MutatingAdmissionPolicy", "mutatingadmissionpolicies";
+    MUTATING_BINDINGS: ADMISSION, "MutatingAdmissionPolicyBinding", "mutatingadmissionpolicybindings";
     ROLES: RBAC, "Role", "roles";
     CLUSTER_ROLES: RBAC, "ClusterRole", "clusterroles";
     ROLE_BINDINGS: RBAC, "RoleBinding", "rolebindings";
@@ -54,7 +61,7 @@ impl Resource {
     }
 
     pub fn is_ours_and_namespaced(self) -> bool {
-        [DELEGATIONS, APPROVALS].contains(&self)
+        [DELEGATIONS, APPROVALS, WORKSPACES].contains(&self)
     }
 
     pub fn watched(kind: ObjectKind) -> Self {

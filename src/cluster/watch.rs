@@ -35,6 +35,18 @@ pub enum Update<T> {
     Health(Health),
 }
 
+impl<T> Update<T> {
+    pub fn map<U>(self, convert: impl Fn(T) -> U) -> Update<U> {
+        match self {
+            Self::Listed(items, version) => Update::Listed(items.into_iter().map(convert).collect(), version),
+            Self::Added(item) => Update::Added(convert(item)),
+            Self::Modified(item) => Update::Modified(convert(item)),
+            Self::Deleted(item) => Update::Deleted(convert(item)),
+            Self::Health(health) => Update::Health(health),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub enum Health {
     /// Changes now arrive as they happen.

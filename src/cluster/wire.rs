@@ -133,6 +133,31 @@ impl Wire for Stored {
     }
 }
 
+/// An object with all of its fields, for one that is edited and sent back.
+#[derive(Deserialize)]
+#[serde(try_from = "serde_json::Value")]
+pub struct Whole(Meta, serde_json::Value);
+
+impl TryFrom<serde_json::Value> for Whole {
+    type Error = serde_json::Error;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        Ok(Self(Meta::deserialize(&value["metadata"])?, value))
+    }
+}
+
+impl Wire for Whole {
+    type Kept = serde_json::Value;
+
+    fn meta(&self) -> &Meta {
+        &self.0
+    }
+
+    fn keep(self) -> Self::Kept {
+        self.1
+    }
+}
+
 #[derive(Deserialize)]
 pub struct WireNamespace {
     metadata: Meta,

@@ -9,19 +9,18 @@ use super::metrics::Metrics;
 use crate::{
     cluster::events::Event,
     engine::{
-        binding::{BindingKey, Grant, Mark, RoleRef},
-        subject::Subject,
+        binding::{BindingKey, Grant, Mark},
+        report::Extent,
     },
     text::{plain, some},
 };
 
-/// Subjects gained, or lost, what one binding gives.
+/// Subjects gained, or lost, what one binding gives, or what is lent with no binding.
 #[derive(Clone, Debug)]
 pub struct Transition {
     pub granted: bool,
-    pub key: BindingKey,
-    pub role: RoleRef,
-    pub subjects: Arc<[Subject]>,
+    pub extent: Extent,
+    pub binding: Option<Arc<str>>,
     pub mark: Mark,
     pub why: &'static str,
     /// The spec's own reason.
@@ -35,9 +34,8 @@ impl Transition {
     pub fn removal(key: &BindingKey, grant: &Grant, why: &'static str) -> Self {
         Self {
             granted: false,
-            key: key.clone(),
-            role: grant.role.clone(),
-            subjects: grant.subjects.clone(),
+            extent: Extent::of(key, grant, &grant.subjects),
+            binding: Some(key.name.clone()),
             mark: grant.mark.clone().unwrap_or_default(),
             why,
             reason: "".into(),
@@ -55,35 +53,33 @@ impl Transition {
         if let Some(due) = self.due {
             lateness.observe(due.duration_until(now).as_secs_f64().max(0.0));
         }
+        let all = |items: &BTreeSet<String>| Some(plain(&some(items, usize::MAX))).filter(|text| !text.is_empty());
         // Its own target keeps it in the log at any level.
         info!(
             target: "audit",
             delegation = plain(&self.mark.owner),
-            subjects = plain(&some(self.subjects.iter(), usize::MAX)),
-            role = plain(&self.role.to_string()),
-            namespace = self.key.place(),
+            subjects = all(&self.extent.subjects),
+            role = all(&self.extent.roles),
+            namespace = all(&self.extent.namespaces),
+            cluster = all(&self.extent.clusters),
             why = self.why,
             reason = Some(plain(&self.reason)).filter(|reason| !reason.is_empty()),
             until = self.mark.expires.filter(|_| self.granted).map(|at| at.to_string()),
-            binding = plain(&self.key.name),
+            binding = self.binding.as_deref().map(plain),
             "{action}"
         );
     }
 
     /// One Event for transitions of one delegation in one direction.
     pub fn event(transitions: &[Self], at: Timestamp) -> Event {
-        let list = |items: BTreeSet<String>| some(items, 5);
-        let subjects =
-            list(transitions.iter().flat_map(|it| it.subjects.iter().take(100).map(ToString::to_string)).collect());
-        let roles = list(transitions.iter().map(|it| it.role.to_string()).collect());
-        let places = list(
-            transitions
-                .iter()
-                .map(|it| {
-                    if it.key.namespace.is_empty() { "the whole cluster".into() } else { it.key.namespace.to_string() }
-                })
-                .collect(),
-        );
+        let mut all = Extent::default();
+        transitions.iter().for_each(|transition| all.add(transition.extent.clone()));
+        let (subjects, roles) = (some(&all.subjects, 5), some(&all.roles, 5));
+        let mut places =
+            some(all.namespaces.iter().map(|name| if name == "*" { "the whole cluster" } else { name }), 5);
+        if !all.clusters.is_empty() {
+            places += &format!(" on {}", some(&all.clusters, 5));
+        }
         let last = transitions.last();
         let mark = last.map(|it| it.mark.clone()).unwrap_or_default();
         let (reason, message) = match last {
@@ -96,6 +92,6 @@ impl Transition {
                 ("Revoked", format!("Took back {roles} in {places} from {subjects}: {}", last.map_or("", |it| it.why)))
             }
         };
-        Event { uid: mark.owner_uid, owner: mark.owner, warning: false, reason, message, at }
+        Event { uid: mark.owner_uid, owner: mark.owner, warning: false, reason: reason.into(), message, at }
     }
 }

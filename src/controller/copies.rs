@@ -18,6 +18,7 @@ use crate::{
         binding::{Binding, BindingKey, Grant, Write, name_suffix, next_write},
         fault::Problem,
         plan::Uid,
+        report::Extent,
         snapshot::{Interest, Snapshot},
         subject::Subject,
         time::earliest,
@@ -26,6 +27,8 @@ use crate::{
 
 #[derive(Default)]
 pub struct Copies {
+    /// What marks our bindings. It is empty on the hub.
+    hub: String,
     known: HashMap<BindingKey, Known>,
     wanted: HashMap<BindingKey, Grant>,
     owners: HashMap<Uid, Owner>,
@@ -98,6 +101,10 @@ pub struct Job {
 }
 
 impl Copies {
+    pub fn new(hub: &str) -> Self {
+        Self { hub: hub.into(), ..Self::default() }
+    }
+
     /// From now on, what is not wanted is removed. Call it once every delegation has said what it wants.
     pub fn start(&mut self) {
         self.started = true;
@@ -155,7 +162,7 @@ impl Copies {
             return;
         };
         // The name shows that we made it, so a forged status cannot have someone else's binding deleted.
-        if key.name.ends_with(&name_suffix(owner, &key.namespace, &known.binding.grant.role)) {
+        if key.name.ends_with(&name_suffix(owner, &self.hub, &key.namespace, &known.binding.grant.role)) {
             snapshot.remove_binding(key, &known.binding.grant, &mut self.news.changed);
             known.owner = Some(owner.clone());
             self.lent += 1;
@@ -198,7 +205,8 @@ impl Copies {
         }
         let old = self.known.remove(&key);
         let new = binding.map(|binding| {
-            let labelled = binding.grant.mark.as_ref().map(|mark| &mark.owner_uid);
+            let labelled =
+                binding.grant.mark.as_ref().filter(|mark| *mark.hub == *self.hub).map(|mark| &mark.owner_uid);
             let wanted_by = self.wanted.get(&key).and_then(|grant| grant.mark.as_ref()).map(|mark| &mark.owner_uid);
             let before = old.as_ref().filter(|old| old.binding.uid == binding.uid).and_then(|old| old.owner.as_ref());
             Known { owner: labelled.filter(|_| labelled == wanted_by).or(before).or(labelled).cloned(), binding }
@@ -212,8 +220,10 @@ impl Copies {
                 self.owners.get_mut(uid).map(|owner| owner.held.remove(&key));
                 self.news.touched.insert(uid.clone());
             }
-            Some(Known { binding, .. }) => snapshot.remove_binding(&key, &binding.grant, &mut self.news.changed),
-            None => {}
+            Some(Known { binding, .. }) if binding.grant.mark.is_none() => {
+                snapshot.remove_binding(&key, &binding.grant, &mut self.news.changed)
+            }
+            _ => {}
         }
         match &new {
             Some(Known { owner: Some(uid), .. }) => {
@@ -221,8 +231,11 @@ impl Copies {
                 self.owners.entry(uid.clone()).or_default().held.insert(key.clone());
                 self.news.touched.insert(uid.clone());
             }
-            Some(Known { binding, .. }) => snapshot.add_binding(&key, &binding.grant, &mut self.news.changed),
-            None => {}
+            // What another hub has lent is no more to be lent onward than what we have.
+            Some(Known { binding, .. }) if binding.grant.mark.is_none() => {
+                snapshot.add_binding(&key, &binding.grant, &mut self.news.changed)
+            }
+            _ => {}
         }
         self.known.extend(new.map(|new| (key.clone(), new)));
         self.review(&key);
@@ -240,7 +253,7 @@ impl Copies {
                 .filter(|it| it.owner.is_some() && it.binding.grant.role == grant.role)
                 .map(|it| &it.binding.grant);
             let stays = |subject: &&Subject| other.is_some_and(|other| other.subjects.binary_search(subject).is_ok());
-            let subjects: Arc<[Subject]> = grant.subjects.iter().filter(|subject| !stays(subject)).cloned().collect();
+            let subjects: Vec<Subject> = grant.subjects.iter().filter(|subject| !stays(subject)).cloned().collect();
             let Some(first) = subjects.first() else { continue };
             let meant = wanted.is_some_and(|wanted| wanted.subjects.binary_search(first).is_ok()) == granted;
             let terms = self.owners.get(uid).and_then(|owner| owner.terms.as_ref());
@@ -261,9 +274,8 @@ impl Copies {
             let reason = terms.map_or_else(|| "".into(), |terms| terms.reason.clone());
             self.news.transitions.push(Transition {
                 granted,
-                key: key.clone(),
-                role: grant.role.clone(),
-                subjects,
+                extent: Extent::of(key, grant, &subjects),
+                binding: Some(key.name.clone()),
                 mark,
                 why,
                 reason,
@@ -449,6 +461,27 @@ impl Copies {
     /// Whether it is certain that the owner has no binding.
     pub fn is_clear(&self, uid: &Uid) -> bool {
         self.owners.get(uid).is_none_or(|owner| owner.held.is_empty() && owner.work.is_empty())
+    }
+
+    /// How many bindings the owner has, counting those whose creation may have landed unseen.
+    pub fn possibly_held(&self, uid: &Uid) -> usize {
+        let unseen = |owner: &Owner| {
+            owner
+                .work
+                .difference(&owner.held)
+                .filter(|key| self.work.get(key).is_some_and(|work| work.unsure || work.flying))
+                .count()
+        };
+        self.owners.get(uid).map_or(0, |owner| owner.held.len() + unseen(owner))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.lent == 0 && self.work.is_empty()
+    }
+
+    /// Whether a binding of ours binds this ClusterRole.
+    pub fn refers_to(&self, role: &str) -> bool {
+        self.known.values().any(|known| known.owner.is_some() && *known.binding.grant.role.name == *role)
     }
 
     /// Failed revocations come first.

@@ -4,13 +4,15 @@
 //! shows that another controller wrote it, and later than we last did.
 
 use std::{
+    collections::BTreeMap,
     hash::{BuildHasher, RandomState},
-    sync::LazyLock,
+    sync::{Arc, LazyLock},
     time::Instant,
 };
 
 use jiff::{SignedDuration, Timestamp};
 
+use super::fleet::Placed;
 use crate::{
     api::{DelegationStatus, ObjectKind},
     cluster::{
@@ -20,7 +22,9 @@ use crate::{
     },
     engine::{
         decide::{Gap, Verdict},
+        fault::Problem,
         plan::Delegation,
+        report::Extent,
         snapshot::Interest,
         trust::{Revision, Trust},
     },
@@ -35,6 +39,11 @@ pub struct Entry {
     pub verdict: Option<Verdict>,
     pub interests: Vec<Interest>,
     pub kinds: Vec<ObjectKind>,
+    /// By remote.
+    pub placed: BTreeMap<Arc<str>, Placed>,
+    pub creation_failure: Option<Problem>,
+    /// What the log last said that it lends with no binding.
+    pub unwritten: Option<Box<Extent>>,
     pub gap: Option<Gap>,
     /// It has not been level with the cluster in this term.
     pub first_look: bool,
@@ -96,6 +105,9 @@ impl Entry {
             verdict: None,
             interests: Vec::new(),
             kinds: Vec::new(),
+            placed: BTreeMap::new(),
+            creation_failure: None,
+            unwritten: None,
             gap: Some(Gap::default()),
             first_look: true,
             seen: Instant::now(),

@@ -8,7 +8,7 @@ use std::{
 
 use tracing::{error, info, warn};
 
-use super::{Shared, reactor::Reactor, sources::Source};
+use super::{Shared, reactor::Reactor, site::SiteId, sources::Source};
 use crate::{
     cluster::{watch::Update, wire::Stored},
     engine::{
@@ -52,7 +52,7 @@ impl GuardWatch {
 }
 
 impl Reactor {
-    pub fn on_guard(&mut self, source: Source, update: Update<Stored>) {
+    pub fn on_guard(&mut self, _: &SiteId, source: Source, update: Update<Stored>) {
         let (kind, inspection) = (source.resource(), &mut self.guard.inspection);
         match update {
             Update::Listed(items, _) => {
@@ -78,7 +78,7 @@ impl Reactor {
     }
 
     fn review_guard(&mut self) {
-        if !self.sources.is_listed(Source::GuardPolicies) || !self.sources.is_listed(Source::GuardBindings) {
+        if !self.hub.sources.is_listed(Source::GuardPolicies) || !self.hub.sources.is_listed(Source::GuardBindings) {
             return;
         }
         let guard = &self.guard;

@@ -1,33 +1,28 @@
 //! Takes what the watches deliver into the snapshot, and marks the delegations that it concerns.
 
-use std::{
-    collections::{HashMap, HashSet},
-    time::Duration,
-};
+use std::{collections::HashSet, time::Duration};
 
 use jiff::SignedDuration;
 
 use super::{
     entry::{Arrival, Entry},
     reactor::Reactor,
+    reporting::Tally,
+    site::{Handler, SiteId},
     sources::Source,
 };
 use crate::{
     api::{Change, ObjectKind},
     cluster::{
-        Query,
-        bindings::WireBinding,
-        watch::{Health, Update, Wire, watch},
-        wire::{Meta, Stored, WireNamespace, WireObject, WireRole},
+        watch::{Health, Update},
+        wire::{Meta, Stored, WireObject},
     },
     engine::{
-        binding::{Binding, BindingKey},
         events::{self, Sighting},
         plan::Uid,
         record::RecordKind,
         rounds::Rounds,
-        rules::Role,
-        snapshot::{Interest, Namespace, Object, RoleKey},
+        snapshot::{Interest, Object},
         time::plus,
     },
 };
@@ -35,36 +30,29 @@ use crate::{
 /// For this long after a watch recovers, what it delivers may be old.
 const RECOVERY: Duration = Duration::from_secs(1);
 
-type Handler<T> = fn(&mut Reactor, Source, Update<T>);
-
 impl Reactor {
     pub fn watch_common(&mut self) {
         self.watch_our_kinds();
-        for source in [Source::RoleBindings, Source::ClusterRoleBindings] {
-            self.watch::<WireBinding>(source, Self::on_binding);
-        }
-        for source in [Source::Roles, Source::ClusterRoles] {
-            self.watch::<WireRole>(source, Self::on_role);
-        }
-        self.watch::<WireNamespace>(Source::Namespaces, Self::on_namespace);
+        self.watch_site(&None);
         if !self.shared.allow_unguarded {
             for source in [Source::GuardPolicies, Source::GuardBindings] {
-                self.watch::<Stored>(source, Self::on_guard);
+                self.watch::<Stored>(&None, source, Self::on_guard);
             }
         }
     }
 
     /// Starts them from fresh lists, and returns which they are.
     pub fn watch_our_kinds(&mut self) -> Vec<Source> {
-        self.watch::<Stored>(Source::Delegations, Self::on_delegation);
+        self.watch::<Stored>(&None, Source::Delegations, Self::on_delegation);
         let records = RecordKind::ALL.map(Source::Records);
-        records.into_iter().for_each(|source| self.watch::<Stored>(source, Self::on_record));
+        records.into_iter().for_each(|source| self.watch::<Stored>(&None, source, Self::on_record));
         records.into_iter().chain([Source::Delegations]).collect()
     }
 
     /// Whether a write that a watch has just delivered was made just now.
     pub fn is_live(&self, source: Source, meta: &Meta) -> bool {
         let steady = self
+            .hub
             .sources
             .current_since(source)
             .is_some_and(|since| since.max(self.thawed.unwrap_or(since)).elapsed() > RECOVERY);
@@ -73,45 +61,31 @@ impl Reactor {
     }
 
     pub fn watch_objects(&mut self, kind: ObjectKind) {
-        self.watch::<WireObject>(Source::Objects(kind), Self::on_object);
+        self.watch::<WireObject>(&None, Source::Objects(kind), Self::on_object);
     }
 
-    fn watch<W: Wire + 'static>(&mut self, source: Source, handle: Handler<W::Kept>) {
-        let metadata_only = matches!(source, Source::Objects(kind) if !kind.has_conditions());
-        let query = Query::new(source.resource().all("")).metadata_only(metadata_only);
-        let (api, sender) = (self.shared.api.clone(), self.sender.clone());
-        self.sources.start(source, |serial| {
-            watch::<W>(api, query, move |update| {
-                // It fails only once the reactor is gone, which ends this watch too.
-                let _ = sender.send(Box::new(move |reactor: &mut Self| {
-                    if reactor.sources.is_live(source, serial) {
-                        reactor.receive(source, update, handle);
-                    }
-                }));
-            })
-        });
-    }
-
-    fn receive<T>(&mut self, source: Source, update: Update<T>, handle: Handler<T>) {
+    pub fn receive<T>(&mut self, id: &SiteId, source: Source, update: Update<T>, handle: Handler<T>) {
         match update {
-            Update::Health(health) => self.on_health(source, &health),
+            Update::Health(health) => self.on_health(id, source, &health),
             Update::Listed(..) => {
-                let were_listed = self.sources.common_are_listed();
-                self.sources.note_listed(source);
-                handle(self, source, update);
+                let were_listed = self.hub.sources.common_are_listed();
+                self.site(id).into_iter().for_each(|site| site.sources.note_listed(source));
+                handle(self, id, source, update);
                 if !were_listed {
                     self.dirty_all();
                 }
             }
-            _ => handle(self, source, update),
+            _ => handle(self, id, source, update),
         }
     }
 
-    fn on_health(&mut self, source: Source, health: &Health) {
+    fn on_health(&mut self, id: &SiteId, source: Source, health: &Health) {
         if matches!(health, Health::Broken { .. }) {
             self.shared.metrics.error("watch");
         }
-        let (true, Source::Objects(kind)) = (self.sources.note_health(source, health), source) else { return };
+        let cluster = id.as_ref().and_then(|id| id.split('/').next());
+        let changed = self.site(id).is_some_and(|site| site.sources.note_health(source, health, cluster));
+        let (true, None, Source::Objects(kind)) = (changed, id, source) else { return };
         for uid in self.kinds.of(&kind) {
             if let (Health::Broken { since, .. }, Some(entry)) = (health, self.entries.get_mut(uid)) {
                 entry.fall_behind(self.time.at(*since));
@@ -120,7 +94,7 @@ impl Reactor {
         }
     }
 
-    fn on_delegation(&mut self, _: Source, update: Update<Stored>) {
+    fn on_delegation(&mut self, _: &SiteId, _: Source, update: Update<Stored>) {
         match update {
             Update::Listed(items, _) => {
                 let present: HashSet<&str> = items.iter().map(|stored| &*stored.metadata.uid).collect();
@@ -152,14 +126,14 @@ impl Reactor {
                 return;
             }
             Some(entry) => {
-                let before = super::judge::Tally::of(&entry.status);
+                let before = Tally::of(&entry.status);
                 let decide = entry.update(stored, &arrival);
                 before.replace(Some(&entry.status), &self.shared.metrics);
                 (entry.delegation.uid.clone(), decide)
             }
             None => {
                 let entry = Box::new(Entry::new(stored, &arrival));
-                super::judge::Tally::default().replace(Some(&entry.status), &self.shared.metrics);
+                Tally::default().replace(Some(&entry.status), &self.shared.metrics);
                 let uid = entry.delegation.uid.clone();
                 self.entries.insert(uid.clone(), entry);
                 (uid, true)
@@ -171,47 +145,7 @@ impl Reactor {
         self.queue_sync(&uid);
     }
 
-    fn on_binding(&mut self, source: Source, update: Update<(BindingKey, Binding)>) {
-        let (copies, snapshot) = (&mut self.copies, &mut self.snapshot);
-        match update {
-            Update::Listed(items, version) => {
-                copies.listed(source == Source::ClusterRoleBindings, items, version, snapshot)
-            }
-            Update::Added((key, binding)) | Update::Modified((key, binding)) => {
-                copies.watched(key, binding, false, snapshot)
-            }
-            Update::Deleted((key, binding)) => copies.watched(key, binding, true, snapshot),
-            Update::Health(_) => {}
-        }
-    }
-
-    fn on_role(&mut self, source: Source, update: Update<(RoleKey, Role)>) {
-        let known = self.snapshot.roles.keys().filter(|key| key.0.is_empty() == (source == Source::ClusterRoles));
-        for (key, role) in changes(update, known) {
-            if self.snapshot.roles.get(&key) != role.as_ref() {
-                self.snapshot.roles.remove(&key);
-                self.snapshot.roles.extend(role.map(|role| (key.clone(), role)));
-                self.touch(&Interest::Role(key));
-            }
-        }
-    }
-
-    fn on_namespace(&mut self, _: Source, update: Update<(String, Namespace)>) {
-        let mut any = false;
-        for (name, namespace) in changes(update, self.snapshot.namespaces.keys()) {
-            if self.snapshot.namespaces.get(&name) != namespace.as_ref() {
-                self.snapshot.namespaces.remove(&name);
-                self.snapshot.namespaces.extend(namespace.map(|namespace| (name.clone(), namespace)));
-                self.touch(&Interest::Namespace(name));
-                any = true;
-            }
-        }
-        if any {
-            self.touch(&Interest::AnyNamespace);
-        }
-    }
-
-    fn on_object(&mut self, source: Source, update: Update<(String, String, Object)>) {
+    fn on_object(&mut self, _: &SiteId, source: Source, update: Update<(String, String, Object)>) {
         let Source::Objects(kind) = source else { return };
         let (change, (namespace, name, object)) = match update {
             Update::Added(object) => (Change::Add, object),
@@ -219,25 +153,25 @@ impl Reactor {
             Update::Deleted(object) => (Change::Del, object),
             // A list is not an event. Whoever watches this kind is behind, and will compare it with their record.
             Update::Listed(items, _) => {
-                self.snapshot.forget_objects(kind);
+                self.hub.snapshot.forget_objects(kind);
                 return items.into_iter().for_each(|(namespace, name, object)| {
-                    self.snapshot.set_object(kind, &namespace, &name, Some(object))
+                    self.hub.snapshot.set_object(kind, &namespace, &name, Some(object))
                 });
             }
             Update::Health(_) => return,
         };
         // Whatever came before this change is judged without it.
         self.decide_dirty();
-        let before = self.snapshot.object(kind, &namespace, &name);
+        let before = self.hub.snapshot.object(kind, &namespace, &name);
         let restated = change == Change::Update
             && before.is_some_and(|it| it.labels == object.labels && it.conditions == object.conditions);
-        self.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
+        self.hub.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
         if kind == ObjectKind::ServiceAccount && change != Change::Update {
             self.touch(&Interest::Accounts(namespace.clone()));
         }
         let sighting = Sighting { kind, name: &name, change, object: &object };
         let interests = [Some(name.clone()), None].map(|name| Interest::Objects(kind, namespace.clone(), name));
-        let uids: HashSet<&Uid> = interests.iter().flat_map(|interest| self.interests.of(interest)).collect();
+        let uids: HashSet<&Uid> = interests.iter().flat_map(|interest| self.hub.interests.of(interest)).collect();
         for uid in uids {
             let Some(entry) = self.entries.get_mut(uid).filter(|entry| entry.gap.is_none()) else { continue };
             let Some(plan) =
@@ -248,7 +182,7 @@ impl Reactor {
             let now = plus(self.time.now, entry.skew);
             let rounds = Rounds {
                 timing: &plan.timing,
-                snapshot: &self.snapshot,
+                snapshot: &self.hub.snapshot,
                 namespace: &entry.delegation.namespace,
                 since: now,
                 now,
@@ -256,21 +190,5 @@ impl Reactor {
             events::see(&rounds, &mut entry.memory.state, &sighting);
             self.dirty.entry(uid.clone()).or_insert(self.time.now);
         }
-    }
-}
-
-/// An update as the new value, if any, of each key that it may have changed.
-pub fn changes<'a, K: Clone + Eq + std::hash::Hash + 'a, V>(
-    update: Update<(K, V)>,
-    known: impl Iterator<Item = &'a K>,
-) -> HashMap<K, Option<V>> {
-    match update {
-        Update::Listed(items, _) => known
-            .map(|key| (key.clone(), None))
-            .chain(items.into_iter().map(|(key, value)| (key, Some(value))))
-            .collect(),
-        Update::Added((key, value)) | Update::Modified((key, value)) => [(key, Some(value))].into(),
-        Update::Deleted((key, _)) => [(key, None)].into(),
-        Update::Health(_) => HashMap::new(),
     }
 }

@@ -1,35 +1,30 @@
-//! Asks the engine about each delegation that a change has touched, and about its status once its writes are done.
+//! Asks the engine about each delegation that a change has touched, and hands its verdict to each site.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
-use tracing::{info, warn};
 
 use super::{
     audit::Transition,
     copies::Terms,
     entry::{Entry, revision},
-    metrics::Metrics,
     reactor::Reactor,
+    reporting::Tally,
+    site::{Site, SiteId},
     sources::Source,
 };
 use crate::{
-    api::{DelegationStatus, ObjectKind, Phase},
-    cluster::events::Event,
+    api::ObjectKind,
     engine::{
-        binding::BindingKey,
-        decide::{Context, Permit, decide, watched_kinds},
+        binding::{BindingKey, Mark},
+        decide::{Context, Permit, Verdict, decide, watched_kinds},
         plan::{Delegation, Uid},
-        report::{Outcome, report},
-        request::AWAITING,
-        time::plus,
+        report::Extent,
+        time::{earliest, plus},
     },
-    text::plain,
 };
 
 const EDIT_PATIENCE: SignedDuration = SignedDuration::from_secs(2);
-/// Events past this many are dropped, oldest first. The log has them all.
-const MAX_EVENTS: usize = 25_000;
 
 impl Reactor {
     pub fn decide_dirty(&mut self) {
@@ -37,8 +32,13 @@ impl Reactor {
             return;
         }
         self.decide_records();
-        for interest in std::mem::take(&mut self.copies.news.changed) {
+        for interest in std::mem::take(&mut self.hub.copies.news.changed) {
             self.touch(&interest);
+        }
+        for Site { copies, interests, .. } in self.fleet.remotes.values_mut().map(|remote| &mut remote.site) {
+            for interest in copies.news.changed.drain(..) {
+                interests.of(&interest).for_each(|uid| _ = self.dirty.entry(uid.clone()).or_insert(self.time.now));
+            }
         }
         if self.dirty.is_empty() {
             return;
@@ -57,18 +57,27 @@ impl Reactor {
         let unrecorded = entry.stored.basis != entry.delegation.fingerprint;
         let mut context = Context { permit: self.permit(entry), gap: entry.gap, unrecorded, vanished: Vec::new() };
         if let Some(gap) = context.gap.as_mut().filter(|_| entry.first_look) {
-            let held = self.copies.held(uid);
+            let held = self.hub.copies.held(uid);
             gap.witness = held.iter().filter_map(|(_, binding)| binding.grant.mark.as_ref()?.due).max();
-            let listed = entry.status.bindings.iter().map(|binding| BindingKey::new(&binding.namespace, &binding.name));
+            let listed = entry
+                .status
+                .bindings
+                .iter()
+                .filter(|binding| binding.cluster.is_empty())
+                .map(|binding| BindingKey::new(&binding.namespace, &binding.name));
             context.vanished = listed.filter(|key| held.binary_search_by_key(&key, |(key, _)| *key).is_err()).collect();
         }
+        if entry.delegation.spec.clusters.is_some() || !entry.status.clusters.is_empty() {
+            self.fleet.users.insert(uid.clone());
+        }
         let (delegation, state) = (&entry.delegation, &mut entry.memory.state);
+        let was_lent = state.lent;
         let before = (state.round, std::mem::discriminant(&state.stage));
-        let mut verdict = decide(delegation, state, &self.snapshot, &context, plus(now, entry.skew));
+        let mut verdict = decide(delegation, state, &self.hub.snapshot, &context, plus(now, entry.skew));
         if !entry.skew.is_zero() && (state.round != before.0 || state.window().is_none()) {
             // The window that was open when the clock stepped back has closed. The rest goes by the clock as it is.
             entry.skew = SignedDuration::ZERO;
-            verdict = decide(delegation, state, &self.snapshot, &Context { gap: None, ..context }, now);
+            verdict = decide(delegation, state, &self.hub.snapshot, &Context { gap: None, ..context }, now);
         }
         let moved = before != (state.round, std::mem::discriminant(&state.stage));
         let reason: Arc<str> = delegation.spec.reason.as_deref().unwrap_or_default().into();
@@ -77,17 +86,19 @@ impl Reactor {
                 // An edit may take access away, so what was lent before it is not kept for long.
                 let edited = state.basis.as_ref().is_some_and(|basis| basis.spec != delegation.fingerprint);
                 let limit = edited.then(|| plus(self.time.at(entry.seen), EDIT_PATIENCE + entry.skew));
-                self.copies.keep(uid, plus(now, entry.skew), limit, reason)
+                let now = plus(now, entry.skew);
+                earliest(self.keep_remote(uid, now, limit, &reason), self.hub.copies.keep(uid, now, limit, reason))
             }
             Some(verdict) => {
                 let terms = Terms { may_grant: verdict.may_grant, why: verdict.why, reason, since };
-                self.copies.want(uid, std::mem::take(&mut verdict.bindings), Some(terms));
-                let interests = std::mem::take(&mut verdict.interests);
-                self.interests.update(uid, &entry.interests, &interests);
-                entry.interests = interests;
+                self.note_unwritten(entry, was_lent.is_some(), verdict, &terms);
+                self.apply(uid, entry, verdict, terms);
                 verdict.wake
             }
         };
+        if entry.memory.state.lent != was_lent {
+            self.sync_first(uid);
+        }
         self.alarms.set(uid, wake.map(|at| plus(at, -entry.skew)));
         if verdict.as_ref().is_some_and(|verdict| verdict.current) {
             (entry.gap, entry.first_look) = (None, false);
@@ -104,23 +115,57 @@ impl Reactor {
         }
     }
 
-    fn raise_break_glass(&mut self, delegation: &Delegation) {
-        let [requester, policy, reason] =
-            [&delegation.spec.requester, &delegation.spec.policy, &delegation.spec.reason]
-                .map(|it| plain(it.as_deref().unwrap_or("none")));
-        let owner = delegation.path();
-        warn!(target: "audit", delegation = owner, requester, policy, reason, "break-glass");
-        self.shared.metrics.break_glass.inc();
-        let message =
-            format!("{requester} took access under the policy {policy}, which needs no approval. Reason: {reason}");
-        self.announce(Event {
-            uid: delegation.uid.clone(),
-            owner: owner.into(),
-            warning: true,
-            reason: "BreakGlass",
-            message,
-            at: self.time.now,
-        });
+    fn apply(&mut self, uid: &Uid, entry: &mut Entry, verdict: &mut Verdict, terms: Terms) {
+        let mut missing: Vec<_> = std::mem::take(&mut verdict.missing).into_iter().map(|name| (None, name)).collect();
+        if self.fleet.users.contains(uid) {
+            missing.extend(self.place(uid, entry, verdict, &terms));
+        }
+        missing.retain(|_| verdict.may_grant);
+        entry.creation_failure.take_if(|_| missing.is_empty());
+        missing.into_iter().for_each(|(site, name)| self.create_namespace(&site, name, uid));
+        self.hub.copies.want(uid, std::mem::take(&mut verdict.bindings), Some(terms));
+        let mut interests = std::mem::take(&mut verdict.interests);
+        interests.shrink_to_fit();
+        self.hub.interests.update(uid, &entry.interests, &interests);
+        entry.interests = interests;
+    }
+
+    /// Records what is gained or lost with no binding to show it.
+    fn note_unwritten(&mut self, entry: &mut Entry, was_lent: bool, verdict: &Verdict, terms: &Terms) {
+        let after = verdict.unwritten.as_ref().map(|unwritten| Box::new(unwritten.0.clone()));
+        let before = std::mem::replace(&mut entry.unwritten, after.clone());
+        // After a restart, only the status says what was lent.
+        let recorded = || {
+            let (window, set) = (entry.status.windows.last()?, |list: &[String]| list.iter().cloned().collect());
+            Some(Box::new(Extent {
+                subjects: set(&window.subjects),
+                roles: set(&window.roles),
+                namespaces: set(&window.namespaces),
+                ..Extent::default()
+            }))
+        };
+        let before = before.or_else(|| was_lent.then(|| after.clone().or_else(recorded))?).unwrap_or_default();
+        let after = after.unwrap_or_default();
+        for (granted, extent) in [(false, before.beyond(&after)), (true, after.beyond(&before))] {
+            let Some(extent) = extent else { continue };
+            let unmarked = || Mark {
+                owner_uid: entry.delegation.uid.clone(),
+                owner: entry.delegation.path().into(),
+                ..Mark::default()
+            };
+            let (mark, why) =
+                (verdict.mark.clone().unwrap_or_else(unmarked), if granted { "the window is open" } else { terms.why });
+            let transition = Transition {
+                granted,
+                extent,
+                binding: None,
+                mark,
+                why,
+                reason: terms.reason.clone(),
+                due: Some(terms.since),
+            };
+            self.hub.copies.news.transitions.push(transition);
+        }
     }
 
     fn permit(&mut self, entry: &mut Entry) -> Permit {
@@ -132,17 +177,23 @@ impl Reactor {
         if permit == Permit::Unknown && !confirmed {
             self.confirm_guard(uid);
         }
+        if matches!(permit, Permit::Full | Permit::Frozen(_))
+            && entry.delegation.uses_authorizer()
+            && let Some(obstacle) = self.authorizer_permit()
+        {
+            return obstacle;
+        }
         let awaits_records = entry.delegation.uses_records() && !self.records.are_decided();
         if awaits_records {
             self.records.waiting.insert(uid.clone());
         }
         let needs = |source| matches!(source, Source::Objects(kind) if entry.kinds.contains(&kind));
         let sees = || {
-            self.sources.common_are_listed()
+            self.hub.sources.common_are_listed()
                 && !self.is_thawing()
-                && entry.kinds.iter().all(|kind| self.sources.is_current(Source::Objects(*kind)))
+                && entry.kinds.iter().all(|kind| self.hub.sources.is_current(Source::Objects(*kind)))
         };
-        match (permit, self.sources.loss(needs)) {
+        match (permit, self.hub.sources.loss(needs)) {
             (Permit::Refused(problem), _) | (_, Some(problem)) => Permit::Refused(problem),
             (permit, None) if sees() && !awaits_records => permit,
             _ => Permit::Unknown,
@@ -158,129 +209,38 @@ impl Reactor {
         }
         self.kinds.update(uid, &entry.kinds, &kinds);
         for kind in std::mem::replace(&mut entry.kinds, kinds).into_iter().filter(|kind| !self.kinds.any(kind)) {
-            self.sources.stop(Source::Objects(kind));
-            self.snapshot.forget_objects(kind);
+            self.hub.sources.stop(Source::Objects(kind));
+            self.hub.snapshot.forget_objects(kind);
         }
     }
 
     pub fn forget(&mut self, uid: &Uid) {
         let Some(mut entry) = self.entries.remove(uid) else { return };
         self.set_kinds(uid, &mut entry, Vec::new());
-        self.interests.update(uid, &entry.interests, &[]);
+        self.hub.interests.update(uid, &entry.interests, &[]);
         self.alarms.set(uid, None);
         self.syncs.set(uid, None);
-        self.copies.want(uid, Vec::new(), None);
+        self.hub.copies.want(uid, Vec::new(), None);
+        self.forget_remote(uid, &entry);
+        let terms = Terms { may_grant: false, why: "its delegation is gone", reason: "".into(), since: self.time.now };
+        self.note_unwritten(&mut entry, false, &Verdict::default(), &terms);
         Tally::of(&entry.status).replace(None, &self.shared.metrics);
     }
 
-    pub fn claim_stripped(&mut self) {
+    pub fn claim_stripped(&mut self, id: &SiteId) {
+        let (cluster, site) = match id.as_ref().and_then(|id| self.fleet.remotes.get_mut(id)) {
+            Some(remote) => (&*remote.name, &mut remote.site),
+            None => ("", &mut self.hub),
+        };
         for (uid, entry) in &self.entries {
-            for binding in &entry.status.bindings {
-                self.copies.claim(
+            for binding in entry.status.bindings.iter().filter(|binding| binding.cluster == cluster) {
+                site.copies.claim(
                     &BindingKey::new(&binding.namespace, &binding.name),
                     &binding.uid,
                     uid,
-                    &mut self.snapshot,
+                    &mut site.snapshot,
                 );
             }
-        }
-    }
-
-    /// Logs what has changed hands, and brings up to date the status of each delegation whose writes are done.
-    pub fn report_touched(&mut self) {
-        let now = self.time.now;
-        for transition in std::mem::take(&mut self.copies.news.transitions) {
-            transition.publish(&self.shared.metrics, now);
-            let uid = transition.mark.owner_uid.clone();
-            self.copies.news.touched.insert(uid.clone());
-            self.unannounced.entry(uid).or_default().push(transition);
-        }
-        for uid in std::mem::take(&mut self.copies.news.touched) {
-            if !self.copies.is_settled(&uid) {
-                continue;
-            }
-            let (grants, revocations): (Vec<_>, Vec<_>) =
-                self.unannounced.remove(&uid).into_iter().flatten().partition(|it| it.granted);
-            for transitions in [revocations, grants].iter().filter(|list| !list.is_empty()) {
-                self.announce(Transition::event(transitions, now));
-            }
-            self.report_one(&uid);
-        }
-    }
-
-    fn report_one(&mut self, uid: &Uid) {
-        let Some(entry) = self.entries.get_mut(uid) else { return };
-        let Some(verdict) = &entry.verdict else { return };
-        let (delegation, now) = (&entry.delegation, self.time.now);
-        let (held, failures) = (self.copies.held(uid), self.copies.failures(uid));
-        let outcome = Outcome {
-            delegation,
-            state: &entry.memory.state,
-            verdict,
-            snapshot: &self.snapshot,
-            held: &held,
-            failures: &failures,
-            now,
-        };
-        let status = report(&outcome, &entry.status);
-        if status == entry.status {
-            return self.queue_sync(uid);
-        }
-        let trouble = |status: &DelegationStatus| {
-            status.condition("Ready").filter(|ready| !ready.is_true()).map(|it| it.reason.clone())
-        };
-        let first = failures.iter().chain(&verdict.stall).chain(&verdict.problems).next();
-        let warning = first.filter(|_| trouble(&status) != trouble(&entry.status)).map(|problem| {
-            let (owner, warning) = (delegation.path(), problem.reason != AWAITING);
-            match warning {
-                true => warn!(delegation = owner, reason = problem.reason, "{}", problem.message),
-                false => info!(delegation = owner, reason = problem.reason, "{}", problem.message),
-            }
-            Event {
-                uid: uid.clone(),
-                owner: owner.into(),
-                warning,
-                reason: problem.reason,
-                message: problem.message.clone(),
-                at: now,
-            }
-        });
-        Tally::of(&entry.status).replace(Some(&status), &self.shared.metrics);
-        (entry.status, entry.stored.urgent) = (status, true);
-        self.queue_sync(uid);
-        warning.into_iter().for_each(|event| self.announce(event));
-    }
-
-    pub fn announce(&mut self, event: Event) {
-        if self.events.len() >= MAX_EVENTS {
-            self.events.pop_front();
-            self.shared.metrics.error("event");
-        }
-        self.events.push_back((event, Instant::now(), 0));
-    }
-}
-
-/// What one delegation adds to the gauges.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub struct Tally {
-    phase: Option<Phase>,
-    stalled: bool,
-    pending: bool,
-}
-
-impl Tally {
-    pub fn of(status: &DelegationStatus) -> Self {
-        Self { phase: Some(status.phase), stalled: status.condition("Stalled").is_some(), pending: status.is_pending() }
-    }
-
-    pub fn replace(self, status: Option<&DelegationStatus>, metrics: &Metrics) {
-        let next = status.map(Self::of).unwrap_or_default();
-        for (tally, change) in [(self, -1), (next, 1)].into_iter().filter(|_| next != self) {
-            let Some(phase) = tally.phase else { continue };
-            metrics.delegations.get_or_create(&[("phase", phase.name())]).inc_by(change);
-            metrics.open_windows.inc_by(change * i64::from(phase == Phase::Active));
-            metrics.pending_requests.inc_by(change * i64::from(tally.pending));
-            metrics.stalled.inc_by(change * i64::from(tally.stalled));
         }
     }
 }

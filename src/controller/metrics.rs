@@ -10,12 +10,18 @@ use prometheus_client::{
 type Label = [(&'static str, &'static str); 1];
 
 /// What can fail. Each starts at zero, so that an alert sees its first increase.
-const ACTIONS: [&str; 8] = ["grant", "revoke", "status", "event", "watch", "lease", "ntp", "start"];
+const ACTIONS: [&str; 10] =
+    ["certificate", "grant", "revoke", "role", "status", "event", "watch", "lease", "ntp", "start"];
+const DECISION_TIME: [f64; 8] = [0.000_05, 0.000_1, 0.000_25, 0.001, 0.005, 0.025, 0.1, 1.0];
 const LATENESS: [f64; 13] = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 600.0];
 
 pub struct Metrics {
     registry: Registry,
     ready: AtomicBool,
+    webhooks_ready: AtomicBool,
+    decisions: Family<[(&'static str, &'static str); 2], Counter>,
+    pub decision_time: Histogram,
+    pub certificates: Counter,
     pub delegations: Family<Label, Gauge>,
     pub open_windows: Gauge,
     pub stalled: Gauge,
@@ -31,6 +37,7 @@ pub struct Metrics {
     pub leader: Gauge,
     pub guard_missing: Gauge,
     pub broken_watches: Gauge,
+    pub unreachable_clusters: Gauge,
     pub clock_offset: Gauge<f64, AtomicU64>,
     pub ntp_answers: Gauge,
     pub ntp_ignored: Gauge,
@@ -76,6 +83,12 @@ impl Metrics {
             leader: add(r, "leader", "1 on the replica that grants", Gauge::default()),
             guard_missing: add(r, "guard_missing", "1 while the guard is missing or weakened", Gauge::default()),
             broken_watches: add(r, "broken_watches", "Watches that are not current", Gauge::default()),
+            unreachable_clusters: add(
+                r,
+                "unreachable_clusters",
+                "Clusters that cannot be worked with",
+                Gauge::default(),
+            ),
             clock_offset: add(
                 r,
                 "clock_offset_seconds",
@@ -89,13 +102,29 @@ impl Metrics {
                 "NTP servers whose last offset was past the limit",
                 Gauge::default(),
             ),
+            decisions: add(r, "webhook_decisions", "Answers of the webhooks", Family::default()),
+            decision_time: add(
+                r,
+                "webhook_decision_seconds",
+                "From a webhook's request being read until it is decided",
+                Histogram::new(DECISION_TIME),
+            ),
+            certificates: add(r, "webhook_certificates", "Serving certificates taken into use", Counter::default()),
             ready: AtomicBool::new(false),
+            webhooks_ready: AtomicBool::new(true),
             registry,
         };
         for action in ACTIONS {
             metrics.errors.get_or_create(&[("action", action)]).inc_by(0);
         }
+        for webhook in ["ownership", "lender", "workspaces"] {
+            metrics.decisions.get_or_create(&[("webhook", webhook), ("decision", "stale")]).inc_by(0);
+        }
         metrics
+    }
+
+    pub fn decided(&self, webhook: &'static str, decision: &'static str) {
+        self.decisions.get_or_create(&[("webhook", webhook), ("decision", decision)]).inc();
     }
 
     pub fn error(&self, action: &'static str) {
@@ -114,6 +143,7 @@ impl Metrics {
             &self.overdue,
             &self.guard_missing,
             &self.broken_watches,
+            &self.unreachable_clusters,
         ] {
             gauge.set(0);
         }
@@ -123,8 +153,12 @@ impl Metrics {
         self.ready.store(ready, Ordering::Relaxed);
     }
 
+    pub fn set_webhooks_ready(&self, ready: bool) {
+        self.webhooks_ready.store(ready, Ordering::Relaxed);
+    }
+
     pub fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed)
+        self.ready.load(Ordering::Relaxed) && self.webhooks_ready.load(Ordering::Relaxed)
     }
 
     /// In Prometheus' text format.

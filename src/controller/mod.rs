@@ -7,19 +7,23 @@ mod audit;
 pub mod clock;
 mod copies;
 mod entry;
+mod fleet;
 mod guard;
-mod index;
 mod ingest;
 mod judge;
 mod lease;
 pub mod metrics;
 pub mod ntp;
+mod probe;
 mod reactor;
 mod records;
+mod reporting;
 pub mod server;
+pub mod site;
 mod sources;
 mod status;
 pub mod sweeper;
+mod workspaces;
 mod writes;
 
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -46,6 +50,9 @@ pub struct Shared {
     pub clock: Arc<Clock>,
     pub metrics: Arc<Metrics>,
     pub allow_unguarded: bool,
+    pub allow_unsafe_kubeconfigs: bool,
+    pub serves_authorizer: bool,
+    pub workspace_root: Option<Arc<str>>,
 }
 
 /// Runs until `stop` resolves. With `lease`, leads only while it holds a Lease of that duration.
@@ -92,13 +99,19 @@ pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Outp
     }
 }
 
+pub async fn read_sealer(shared: &Shared) -> Result<Sealer, ApiError> {
+    match Sealer::obtain(&shared.api, &shared.home).await {
+        // With no guard there is nothing for a seal to protect, and no later controller will believe this one.
+        Err(error) if shared.allow_unguarded && matches!(error.code(), Some(403 | 404)) => Ok(Sealer::new("")),
+        other => other,
+    }
+}
+
 async fn obtain_sealer(shared: &Shared) -> Sealer {
     let (mut reported, mut refusals) = (String::new(), 0);
     loop {
-        match Sealer::obtain(&shared.api, &shared.home).await {
+        match read_sealer(shared).await {
             Ok(sealer) => return sealer,
-            // With no guard there is nothing for a seal to protect, and no later controller will believe this one.
-            Err(error) if shared.allow_unguarded && matches!(error.code(), Some(403 | 404)) => return Sealer::new(""),
             Err(error) => {
                 let cure = if matches!(error.code(), Some(403 | 404)) { ". Run `sad install`" } else { "" };
                 let message = format!("cannot start yet: {error}{cure}");

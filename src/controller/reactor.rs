@@ -20,21 +20,23 @@ use super::{
     Shared,
     audit::Transition,
     clock::{Reading, TICK},
-    copies::Copies,
     entry::Entry,
+    fleet::Fleet,
     guard::GuardWatch,
-    index::{Alarms, Dependents},
     lease::Mandate,
+    probe::Probe,
     records::Records,
-    sources::{Source, Sources},
+    site::Site,
+    sources::Source,
     writes::Flying,
 };
 use crate::{
     api::ObjectKind,
     cluster::{events::Event, seal::Sealer, watch::SETTLE},
     engine::{
+        index::{Alarms, Dependents},
         plan::Uid,
-        snapshot::{Interest, Snapshot},
+        snapshot::Interest,
         time::plus,
         trust::Ledger,
     },
@@ -63,7 +65,7 @@ pub struct Reactor {
     pub calls: JoinSet<Message>,
     pub flying: Flying,
     /// The sweeper, until the first decisions are made.
-    standby: Option<JoinSet<()>>,
+    pub standby: Option<JoinSet<()>>,
     /// After a freeze, nothing is granted until the watches have had time to catch up.
     thawing: Option<Instant>,
     pub thawed: Option<Instant>,
@@ -71,13 +73,13 @@ pub struct Reactor {
     stopping: Option<Instant>,
     next_survey: Instant,
 
-    pub sources: Sources,
+    pub hub: Site,
+    pub fleet: Fleet,
+    pub probe: Probe,
+    pub gates: Probe,
     pub guard: GuardWatch,
-    pub snapshot: Snapshot,
-    pub copies: Copies,
     pub records: Records,
     pub entries: HashMap<Uid, Box<Entry>>,
-    pub interests: Dependents<Interest>,
     pub kinds: Dependents<ObjectKind>,
     pub alarms: Alarms<Timestamp>,
     /// What must be decided again, and since when.
@@ -107,13 +109,13 @@ impl Reactor {
             hesitating: None,
             stopping: None,
             next_survey: Instant::now(),
-            sources: Sources::default(),
+            hub: Site::new(shared.api.clone(), &shared.home, ""),
+            fleet: Fleet::default(),
+            probe: Probe::default(),
+            gates: Probe::default(),
             guard: GuardWatch::new(ledger, shared.allow_unguarded),
-            snapshot: Snapshot::new(&shared.home),
-            copies: Copies::default(),
             records: Records::default(),
             entries: HashMap::new(),
-            interests: Dependents::default(),
             kinds: Dependents::default(),
             alarms: Alarms::default(),
             dirty: HashMap::new(),
@@ -163,7 +165,11 @@ impl Reactor {
             self.start_when_read();
             self.survey();
             self.decide_dirty();
-            retry = self.copies.release_retries(self.time.instant);
+            self.tend_fleet();
+            self.decide_dirty();
+            let sites =
+                [&mut self.hub].into_iter().chain(self.fleet.remotes.values_mut().map(|remote| &mut remote.site));
+            retry = sites.filter_map(|site| site.copies.release_retries(self.time.instant)).min();
             self.report_touched();
             self.make_calls();
             if self.stopping.is_some_and(|since| since.elapsed() > FAREWELL || self.is_idle()) {
@@ -190,7 +196,7 @@ impl Reactor {
     }
 
     fn is_ready(&self) -> bool {
-        self.sources.common_are_current() && !self.is_thawing() && !self.is_stopping()
+        self.hub.sources.common_are_current() && !self.is_thawing() && !self.is_stopping()
     }
 
     fn read_clock(&mut self) {
@@ -220,15 +226,15 @@ impl Reactor {
     /// Begins once delegations and bindings are known, which is all that a revocation needs.
     fn start_when_read(&mut self) {
         let needed = [Source::Delegations, Source::RoleBindings, Source::ClusterRoleBindings];
-        if self.has_started() || !needed.into_iter().all(|source| self.sources.is_listed(source)) {
+        if self.has_started() || !needed.into_iter().all(|source| self.hub.sources.is_listed(source)) {
             return;
         }
         self.standby = None;
-        self.claim_stripped();
+        self.claim_stripped(&None);
         self.dirty_all();
         self.decide_dirty();
-        self.copies.start();
-        info!(delegations = self.entries.len(), bindings = self.copies.lent(), "started");
+        self.hub.copies.start();
+        info!(delegations = self.entries.len(), bindings = self.hub.copies.lent(), "started");
     }
 
     /// What is looked at by the tick rather than on each change.
@@ -240,14 +246,28 @@ impl Reactor {
             return;
         }
         self.next_survey = self.time.instant + TICK;
-        if self.sources.review_losses() {
+        if self.hub.sources.review_losses() {
             self.dirty_all();
         }
+        if self
+            .fleet
+            .remotes
+            .values_mut()
+            .filter_map(|remote| remote.site.sources.review_losses().then_some(()))
+            .count()
+            > 0
+        {
+            self.dirty_fleet();
+        }
         let metrics = &self.shared.metrics;
-        metrics.broken_watches.set(self.sources.broken() as i64);
+        metrics.broken_watches.set(self.hub.sources.broken() as i64);
         if self.has_started() {
-            metrics.lent_bindings.set(self.copies.lent() as i64);
-            metrics.overdue.set(self.copies.overdue(plus(self.time.now, SignedDuration::from_secs(-2))) as i64);
+            metrics.lent_bindings.set(self.sites().map(|site| site.copies.lent()).sum::<usize>() as i64);
+            metrics.overdue.set(
+                self.sites()
+                    .map(|site| site.copies.overdue(plus(self.time.now, SignedDuration::from_secs(-2))))
+                    .sum::<usize>() as i64,
+            );
         }
     }
 
@@ -263,7 +283,7 @@ impl Reactor {
     }
 
     pub fn touch(&mut self, interest: &Interest) {
-        for uid in self.interests.of(interest) {
+        for uid in self.hub.interests.of(interest) {
             self.dirty.entry(uid.clone()).or_insert(self.time.now);
         }
     }

@@ -7,9 +7,15 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{reactor::Reactor, sources::Source};
+use super::{
+    fleet::Health,
+    reactor::Reactor,
+    site::SiteId,
+    sources::Source,
+    workspaces::{blueprint, dismantle, provision},
+};
 use crate::{
-    api::RecordStatus,
+    api::{FINALIZER, RecordStatus},
     cluster::{delegations::Checkpoint, records, watch::Update, wire::Stored},
     engine::{
         decide::Permit,
@@ -17,6 +23,7 @@ use crate::{
         plan::Uid,
         record::{Identity, Record, RecordKind},
         report::Conditions,
+        snapshot::Interest,
         trust::{Revision, Trust},
     },
     text::some,
@@ -33,6 +40,8 @@ pub struct Records {
     undecided: HashMap<Uid, Instant>,
     /// The delegations that wait for those.
     pub waiting: HashSet<Uid>,
+    /// The workspaces that wait for a parent or a type.
+    blocked: HashSet<Uid>,
 }
 
 struct Held {
@@ -45,6 +54,8 @@ struct Held {
     trust: Trust,
     seen: Instant,
     writing: bool,
+    /// How the last attempt to set up, or take down, a workspace's namespace ended, and whether it was to take down.
+    work: Option<(bool, Result<(), Problem>)>,
 }
 
 impl Records {
@@ -56,26 +67,36 @@ impl Records {
         self.dirty.insert(uid.clone());
     }
 
+    pub fn unblock_workspaces(&mut self) {
+        self.dirty.extend(self.blocked.drain());
+    }
+
     pub fn dirty_all(&mut self) {
         self.dirty.extend(self.all.keys().cloned());
     }
 }
 
 impl Reactor {
-    pub fn on_record(&mut self, source: Source, update: Update<Stored>) {
+    pub fn on_record(&mut self, _: &SiteId, source: Source, update: Update<Stored>) {
         let Source::Records(kind) = source else { return };
         match update {
             Update::Listed(items, _) => {
                 let present: HashSet<&str> = items.iter().map(|stored| &*stored.metadata.uid).collect();
                 let gone =
                     self.records.all.iter().filter(|(uid, held)| held.kind == kind && !present.contains(&***uid));
-                gone.map(|(uid, _)| uid.clone()).collect::<Vec<_>>().iter().for_each(|uid| drop(self.take_record(uid)));
+                gone.map(|(uid, _)| uid.clone()).collect::<Vec<_>>().iter().for_each(|uid| self.remove_record(uid));
                 items.into_iter().for_each(|stored| self.put_record(kind, stored, true));
                 self.on_relisted(source);
             }
             Update::Added(stored) | Update::Modified(stored) => self.put_record(kind, stored, false),
-            Update::Deleted(stored) => drop(self.take_record(&stored.metadata.uid.as_str().into())),
+            Update::Deleted(stored) => self.remove_record(&stored.metadata.uid.as_str().into()),
             Update::Health(_) => {}
+        }
+    }
+
+    fn remove_record(&mut self, uid: &Uid) {
+        if let Some(held) = self.take_record(uid).filter(|held| held.kind == RecordKind::Cluster) {
+            self.unlink(&held.identity.name);
         }
     }
 
@@ -87,11 +108,13 @@ impl Reactor {
     }
 
     fn put_record(&mut self, kind: RecordKind, stored: Stored, listed: bool) {
-        let (meta, fingerprint) = (&stored.metadata, records::fingerprint(&stored));
+        let (meta, fingerprint) = (&stored.metadata, records::fingerprint(records::resource(kind), &stored));
         let uid: Uid = meta.uid.as_str().into();
         self.records.dirty.insert(uid.clone());
         if let Some(held) = self.records.all.get_mut(&uid).filter(|held| held.fingerprint == fingerprint) {
-            held.seen = if held.stored.metadata.annotations.accept == meta.annotations.accept {
+            held.seen = if (&held.stored.metadata.annotations.accept, held.stored.metadata.generation)
+                == (&meta.annotations.accept, meta.generation)
+            {
                 held.seen
             } else {
                 Instant::now()
@@ -104,8 +127,7 @@ impl Reactor {
         } else {
             meta.spec_written().unwrap_or(meta.created())
         };
-        let identity =
-            Identity { uid: meta.uid.clone(), namespace: meta.namespace.clone(), name: meta.name.clone(), written };
+        let identity = records::identity(meta, written);
         let mut findings = Findings::default();
         let record = Record::compile(kind, stored.spec::<Value>().unwrap_or_default(), &identity, &mut findings)
             .filter(|_| findings.errors.is_empty());
@@ -125,19 +147,23 @@ impl Reactor {
                 trust,
                 seen: Instant::now(),
                 writing,
+                work: None,
             },
         );
     }
 
     fn sealed_trust(&self, stored: &Stored) -> Option<Trust> {
-        Checkpoint::sealed(stored, &self.sealer).map(|checkpoint| checkpoint.trust)
+        Checkpoint::sealed(stored, &self.sealer).map(|(_, checkpoint)| checkpoint.trust)
     }
 
     fn publish(&mut self, held: &mut Held, present: bool) {
         if let Some(record) = held.record.as_ref().ok().filter(|_| held.published != present) {
             held.published = present;
-            let interest = record.publish(&held.identity, present, &mut self.snapshot);
+            let interest = record.publish(&held.identity, present, &mut self.hub.snapshot);
             self.touch(&interest);
+            if interest == Interest::Workspaces {
+                self.records.unblock_workspaces();
+            }
         }
     }
 
@@ -166,9 +192,12 @@ impl Reactor {
             let place = if meta.namespace.is_empty() { String::new() } else { format!(" -n {}", meta.namespace) };
             format!("sad accept {}/{}{place}", records::resource(held.kind).kind.to_lowercase(), meta.name)
         };
-        let confirmed = self.guard.confirms(held.seen);
+        let (confirmed, deleting) = (self.guard.confirms(held.seen), meta.is_deleting());
+        if let Ok(Record::Cluster(secret)) = &held.record {
+            self.link(&meta.name, uid, secret, meta.finalizers.iter().any(|name| name == FINALIZER));
+        }
         let stall = match held.trust.admit(&revision, &self.guard.state, confirmed, cure) {
-            _ if held.record.as_ref().is_ok_and(Record::only_takes_away) => None,
+            _ if deleting || held.record.as_ref().is_ok_and(Record::only_takes_away) => None,
             Permit::Full | Permit::Frozen(_) => None,
             Permit::Refused(problem) => Some(problem),
             Permit::Unknown => {
@@ -177,16 +206,61 @@ impl Reactor {
             }
         };
         self.records.undecided.remove(uid);
-        let stall = held.record.as_ref().err().cloned().or(stall);
-        self.publish(held, stall.is_none());
+        let mut stall = held.record.as_ref().err().cloned().or(stall);
+        self.publish(held, stall.is_none() && !deleting);
+        if stall.is_none() {
+            stall = self.tend_workspace(uid, held).err();
+        }
         self.write_record_status(uid, held, stall.as_ref());
+    }
+
+    /// Sets up or takes down a workspace's namespace, once the finalizer is there that ties the one to the other.
+    fn tend_workspace(&mut self, uid: &Uid, held: &mut Held) -> Result<(), Problem> {
+        let (Ok(Record::Workspace(workspace)), meta) = (&held.record, &held.stored.metadata) else { return Ok(()) };
+        let (deleting, finalized) = (meta.is_deleting(), meta.finalizers.iter().any(|name| name == FINALIZER));
+        let last = held.work.clone().filter(|(of_deletion, _)| *of_deletion == deleting).map(|(_, result)| result);
+        let provisioned = held.stored.status::<RecordStatus>().is_ok_and(|status| !status.namespace.is_empty());
+        if last == Some(Ok(())) || (provisioned && !deleting) {
+            return Ok(());
+        }
+        let objects = if deleting {
+            Ok(Vec::new())
+        } else {
+            blueprint(workspace, &self.hub.snapshot, self.shared.workspace_root.as_deref())
+                .and_then(|objects| self.require_gates().map(|()| objects))
+        };
+        let objects = objects.inspect_err(|_| _ = self.records.blocked.insert(uid.clone()))?;
+        // A failure is written to the status before it is tried again.
+        let shown = |problem: &Problem| {
+            held.stored
+                .status::<RecordStatus>()
+                .is_ok_and(|it| it.conditions.iter().any(|it| it.reason == problem.reason))
+        };
+        let due = last.as_ref().is_none_or(|last| last.as_ref().is_err_and(shown));
+        if finalized && due && !std::mem::replace(&mut held.writing, true) {
+            let (api, workspace, uid, retry) =
+                (self.shared.api.clone(), workspace.clone(), uid.clone(), last.is_some());
+            let call = async move {
+                tokio::time::sleep(Duration::from_secs(if retry { 5 } else { 0 })).await;
+                if deleting { dismantle(&api, &workspace).await } else { provision(&api, &workspace, &objects).await }
+            };
+            self.call(call, move |reactor, result| {
+                reactor
+                    .records
+                    .all
+                    .entry(uid.clone())
+                    .and_modify(|held| (held.writing, held.work) = (false, Some((deleting, result))));
+                reactor.records.dirty.insert(uid);
+            });
+        }
+        last.unwrap_or(Ok(()))
     }
 
     fn write_record_status(&mut self, uid: &Uid, held: &mut Held, stall: Option<&Problem>) {
         let (meta, before) = (&held.stored.metadata, held.stored.status::<RecordStatus>().unwrap_or_default());
         let conditions = Conditions { previous: &before.conditions, generation: meta.generation, now: self.time.now };
         let checkpoint = json!({"trust": held.trust}).to_string();
-        let status = RecordStatus {
+        let mut status = RecordStatus {
             observed_generation: meta.generation,
             conditions: match stall {
                 None => vec![conditions.make("Ready", true, "Accepted", "")],
@@ -194,20 +268,57 @@ impl Reactor {
                     .map(|(kind, holds)| conditions.make(kind, holds, stall.reason, &stall.message))
                     .into(),
             },
+            namespace: before.namespace.clone(),
             seal: self.sealer.seal(uid, 0, &checkpoint),
             checkpoint,
         };
-        if status == before || std::mem::replace(&mut held.writing, true) {
+        let finalized = meta.finalizers.iter().any(|name| name == FINALIZER);
+        let mut finalize = finalized;
+        if let Ok(Record::Cluster(_)) = held.record {
+            let Some(Health { problem, clean }) = self.fleet.health(&meta.name) else { return };
+            let (reason, message) =
+                problem.as_ref().map_or(("Connected", ""), |problem| (problem.reason, &problem.message));
+            status.conditions.push(conditions.make("Reachable", problem.is_none(), reason, message));
+            if problem.is_some() && stall.is_none() {
+                status.conditions[0] = conditions.make("Ready", false, reason, message);
+            }
+            // From when something can have been lent there until it is seen to be gone.
+            finalize = if meta.is_deleting() { finalized && !clean } else { finalized || problem.is_none() };
+        }
+        if let Ok(Record::Workspace(workspace)) = &held.record {
+            finalize = if meta.is_deleting() {
+                finalized && held.work != Some((true, Ok(())))
+            } else {
+                finalized || stall.is_none()
+            };
+            if held.work == Some((false, Ok(()))) {
+                status.namespace.clone_from(&workspace.namespace);
+            }
+        }
+        if (status == before && finalize == finalized) || std::mem::replace(&mut held.writing, true) {
             return;
         }
         let resource = records::resource(held.kind);
-        let path = format!("{}/status", resource.one(&meta.namespace, &meta.name));
-        let metadata = json!({"name": meta.name, "uid": uid, "resourceVersion": meta.resource_version});
+        let (path, mut metadata) = (
+            resource.one(&meta.namespace, &meta.name),
+            json!({"name": meta.name, "uid": uid, "resourceVersion": meta.resource_version}),
+        );
+        let finalizers = meta
+            .finalizers
+            .iter()
+            .map(String::as_str)
+            .filter(|name| *name != FINALIZER)
+            .chain(finalize.then_some(FINALIZER));
+        metadata["finalizers"] = json!(finalizers.collect::<Vec<_>>());
         let body =
             json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status});
         let (shared, mandate, uid) = (self.shared.clone(), self.mandate.clone(), uid.clone());
         let call = async move {
-            let result = if mandate.holds() { shared.api.replace::<Stored>(&path, &body).await } else { return None };
+            let result = match finalize == finalized {
+                _ if !mandate.holds() => return None,
+                true => shared.api.replace::<Stored>(&format!("{path}/status"), &body).await,
+                false => shared.api.merge(&path, &json!({"metadata": body["metadata"]})).await,
+            };
             if let Err(error) = &result {
                 let raced = error.is_conflict() || error.is_not_found();
                 if !raced {

@@ -31,6 +31,8 @@ pub enum Source {
     Namespaces,
     GuardPolicies,
     GuardBindings,
+    /// The Secrets in the controller's namespace.
+    Kubeconfigs,
     Records(RecordKind),
     Objects(ObjectKind),
 }
@@ -46,6 +48,7 @@ impl Source {
             Self::Namespaces => resource::NAMESPACES,
             Self::GuardPolicies => resource::ADMISSION_POLICIES,
             Self::GuardBindings => resource::ADMISSION_BINDINGS,
+            Self::Kubeconfigs => resource::SECRETS,
             Self::Records(kind) => records::resource(kind),
             Self::Objects(kind) => Resource::watched(kind),
         }
@@ -53,7 +56,7 @@ impl Source {
 
     /// Whether every delegation depends on it.
     fn is_common(self) -> bool {
-        !matches!(self, Self::Objects(_))
+        !matches!(self, Self::Objects(_) | Self::Kubeconfigs)
     }
 }
 
@@ -108,20 +111,20 @@ impl Sources {
     }
 
     /// Returns whether it has gone from current to broken, or back.
-    pub fn note_health(&mut self, source: Source, health: &Health) -> bool {
+    pub fn note_health(&mut self, source: Source, health: &Health, cluster: Option<&str>) -> bool {
         let Some(feed) = self.feeds.get_mut(&source) else { return false };
         let (was_current, plural) = (feed.current.is_ok(), source.resource().plural);
         match health {
             Health::Current => {
                 if !std::mem::take(&mut feed.error).is_empty() {
-                    info!("watching {plural} again");
+                    info!(cluster, "watching {plural} again");
                 }
                 feed.current = feed.current.or(Ok(Instant::now()));
             }
             Health::Broken { error, .. } => {
                 if feed.error != error.to_string() {
                     feed.error = error.to_string();
-                    warn!("cannot watch {plural}: {error}");
+                    warn!(cluster, "cannot watch {plural}: {error}");
                 }
                 feed.current = feed.current.and(Err(Instant::now()));
             }
@@ -167,6 +170,18 @@ impl Sources {
 
     pub fn common_are_current(&self) -> bool {
         self.common().all(|feed| feed.current.is_ok())
+    }
+
+    pub fn all_are_listed(&self) -> bool {
+        self.feeds.values().all(|feed| feed.listed)
+    }
+
+    pub fn all_are_current(&self) -> bool {
+        self.feeds.values().all(|feed| feed.current.is_ok())
+    }
+
+    pub fn first_error(&self) -> Option<&str> {
+        self.feeds.values().map(|feed| &*feed.error).filter(|error| !error.is_empty()).min()
     }
 
     pub fn broken(&self) -> usize {

@@ -26,9 +26,14 @@ impl Reactor {
     /// Queues a look at whether the delegation needs a write.
     pub fn queue_sync(&mut self, uid: &Uid) {
         let Some(entry) = self.entries.get(uid) else { return };
-        let urgent = entry.stored.urgent || finalizers(entry, self.copies.is_clear(uid)).is_some();
+        let urgent = entry.stored.urgent || finalizers(entry, self.is_clear(uid)).is_some();
         let paced = entry.stored.allowance.filter(|_| !urgent && !self.is_stopping());
         self.sync_at(uid, paced.unwrap_or(self.time.instant).max(self.time.instant));
+    }
+
+    /// For a status that itself gives or takes access, since the webhooks go by it. It waits behind no binding.
+    pub fn sync_first(&mut self, uid: &Uid) {
+        self.sync_at(uid, self.time.instant.checked_sub(super::writes::STARVED).unwrap_or(self.time.instant));
     }
 
     fn sync_at(&mut self, uid: &Uid, at: Instant) {
@@ -37,10 +42,13 @@ impl Reactor {
 
     /// Makes the next write that the delegation needs, if any.
     pub fn sync(&mut self, uid: &Uid) {
-        let ready =
-            |entry: &&mut Box<Entry>| !entry.stored.flying && entry.verdict.is_some() && self.copies.is_settled(uid);
-        let Some(entry) = self.entries.get_mut(uid).filter(ready) else { return };
-        let Some(sync) = next_sync(entry, self.copies.is_clear(uid), &self.sealer) else { return };
+        let (settled, clear) = (self.is_settled(uid), self.is_clear(uid));
+        let Some(entry) =
+            self.entries.get_mut(uid).filter(|entry| !entry.stored.flying && entry.verdict.is_some() && settled)
+        else {
+            return;
+        };
+        let Some(sync) = next_sync(entry, clear, &self.sealer) else { return };
         let burst = self.time.instant.checked_sub(PACE * 5).unwrap_or(self.time.instant);
         entry.stored.allowance = Some(entry.stored.allowance.unwrap_or(burst).clamp(burst, self.time.instant) + PACE);
         entry.stored.flying = true;

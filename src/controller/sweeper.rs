@@ -45,7 +45,8 @@ impl Expiring {
 
     fn insert(&mut self, key: BindingKey, binding: Binding, not_before: Timestamp) {
         self.remove(&key);
-        if let Some(expires) = binding.grant.expires() {
+        // What a hub has put here is for that hub, or for `sad sweep`.
+        if let Some(expires) = binding.grant.expires().filter(|_| binding.grant.is_lent_by("")) {
             let at = plus(expires, SignedDuration::from_secs(GRACE.as_secs() as i64)).max(not_before);
             self.order.insert((at, key.clone()));
             self.bindings.insert(key, (at, binding));
@@ -121,7 +122,7 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
 
 /// One pass, expired or not.
 pub async fn remove_everything(shared: &Shared, why: &'static str) {
-    let lent = futures::stream::iter(bindings::lent(&shared.api).await.unwrap_or_default());
+    let lent = futures::stream::iter(bindings::lent_by(&shared.api, "").await.unwrap_or_default());
     lent.for_each_concurrent(CONCURRENCY, async |(key, binding)| drop(remove(shared.clone(), key, binding, why).await))
         .await;
 }

@@ -4,42 +4,47 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Shared, copies::Job, lease::Mandate, reactor::Reactor};
+use serde_json::{Value, json};
+
+use super::{
+    clock::Clock,
+    copies::Job,
+    lease::Mandate,
+    reactor::Reactor,
+    site::{Site, SiteId},
+};
 use crate::{
-    cluster::{ApiError, bindings, events},
-    engine::binding::{Binding, Grant, Write},
+    cluster::{Api, ApiError, bindings, events, resource::NAMESPACES},
+    engine::{
+        binding::{Binding, Grant, Write},
+        fault::Problem,
+        plan::Uid,
+    },
 };
 
 const REVOCATIONS: usize = 16;
 const GRANTS: usize = 16;
 const RECORDS: usize = 8;
 /// A status or an Event that has waited this long gets one slot, however busy the classes above it are.
-const STARVED: Duration = Duration::from_secs(5);
+pub const STARVED: Duration = Duration::from_secs(5);
 
-/// Calls in flight.
+const BURST: usize = 2;
+/// While more than [`BURST`] bindings are written at a time, status and Events wait for a pause this long. They cost the API server
+/// more than the bindings do, and would slow the rest of the burst.
+const LULL: Duration = Duration::from_millis(50);
+
+/// Calls in flight, besides those that each site has for its bindings.
 #[derive(Default)]
 pub struct Flying {
-    revocations: usize,
-    grants: usize,
     pub syncs: usize,
     events: usize,
+    /// When the burst of bindings will count as over.
+    lull: Option<Instant>,
 }
 
 impl Reactor {
     pub fn make_calls(&mut self) {
-        let may_grant = self.may_grant();
-        while self.flying.revocations < REVOCATIONS
-            && let Some(job) = self.copies.next_job(true, may_grant)
-        {
-            self.send_binding(job);
-        }
-        // While revocations queue, one grant at a time keeps moving.
-        while self.flying.grants < if self.copies.has_queued(true) { 1 } else { GRANTS }
-            && may_grant
-            && let Some(job) = self.copies.next_job(false, true)
-        {
-            self.send_binding(job);
-        }
+        self.site_ids().iter().for_each(|id| self.send_bindings(id));
         let now = Instant::now();
         while self.sync_due().is_some_and(|due| due <= now)
             && let Some((_, uid)) = self.syncs.pop(now)
@@ -57,33 +62,83 @@ impl Reactor {
     }
 
     fn bindings_wait(&self) -> bool {
-        self.copies.has_queued(true) || (self.may_grant() && self.copies.has_queued(false))
+        self.hub.copies.has_queued(true) || (self.may_grant() && self.hub.copies.has_queued(false))
     }
 
     fn sync_due(&self) -> Option<Instant> {
-        turn(self.syncs.next()?, self.flying.syncs, self.bindings_wait())
+        turn(self.syncs.next()?, self.flying.syncs, self.bindings_wait(), self.flying.lull)
     }
 
     fn event_due(&self) -> Option<Instant> {
         let syncs_wait = self.syncs.next().is_some_and(|due| due <= self.time.instant);
-        turn(self.events.front()?.1, self.flying.events, self.bindings_wait() || syncs_wait)
+        turn(self.events.front()?.1, self.flying.events, self.bindings_wait() || syncs_wait, self.flying.lull)
     }
 
     pub fn is_idle(&self) -> bool {
-        let Flying { revocations, grants, syncs, events } = self.flying;
-        revocations + grants + syncs + events == 0 && self.syncs.next().is_none() && self.events.is_empty()
+        let flying = self.flying.syncs + self.flying.events + self.sites().flat_map(|site| site.flying).sum::<usize>();
+        flying == 0 && self.syncs.next().is_none() && self.events.is_empty()
     }
 
-    fn send_binding(&mut self, job: Job) {
-        *self.flying.of(job.revokes) += 1;
-        let (shared, mandate) = (self.shared.clone(), self.mandate.clone());
-        let call = async move { (perform(&shared, &mandate, &job).await, job) };
-        self.call(call, |reactor, (result, job)| {
-            *reactor.flying.of(job.revokes) -= 1;
-            if matches!(&result, Some(Err(error)) if !error.is_conflict()) {
-                reactor.shared.metrics.error(if job.revokes { "revoke" } else { "grant" });
+    fn send_bindings(&mut self, id: &SiteId) {
+        let may_grant = self.may_grant() && id.as_ref().is_none_or(|id| self.fleet.may_grant(id));
+        let Some(Site { copies, flying, api, .. }) = self.site(id) else { return };
+        let (mut jobs, api) = (Vec::new(), api.clone());
+        for revocation in [true, false].into_iter().filter(|revocation| *revocation || may_grant) {
+            // While revocations queue, one grant at a time keeps moving.
+            let slots = if revocation {
+                REVOCATIONS
+            } else if copies.has_queued(true) {
+                1
+            } else {
+                GRANTS
+            };
+            while flying[usize::from(revocation)] < slots
+                && let Some(job) = copies.next_job(revocation, may_grant)
+            {
+                flying[usize::from(job.revokes)] += 1;
+                jobs.push(job);
             }
-            reactor.copies.finish(job, result, &mut reactor.snapshot);
+        }
+        for job in jobs {
+            let (api, clock, mandate, id) = (api.clone(), self.shared.clock.clone(), self.mandate.clone(), id.clone());
+            self.call(
+                async move { (perform(&api, &clock, &mandate, &job).await, job) },
+                move |reactor, (result, job)| {
+                    if matches!(&result, Some(Err(error)) if !error.is_conflict()) {
+                        reactor.shared.metrics.error(if job.revokes { "revoke" } else { "grant" });
+                    }
+                    let Some(site) = reactor.site(&id) else { return };
+                    site.flying[usize::from(job.revokes)] -= 1;
+                    site.copies.finish(job, result, &mut site.snapshot);
+                    if id.is_none() && site.flying.iter().sum::<usize>() >= BURST {
+                        reactor.flying.lull = Some(Instant::now() + LULL);
+                    }
+                },
+            );
+        }
+    }
+
+    /// Creates a namespace for a delegation, which is decided again once that has been tried.
+    pub fn create_namespace(&mut self, id: &SiteId, name: String, uid: &Uid) {
+        let (mandate, id, uid) = (self.mandate.clone(), id.clone(), uid.clone());
+        let Some(api) = self.site(&id).and_then(|site| site.creating.insert(name.clone()).then(|| site.api.clone()))
+        else {
+            return;
+        };
+        let body = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}});
+        let call = async move {
+            let error =
+                if mandate.holds() { api.create::<Value>(&NAMESPACES.all(""), &body).await.err() } else { None };
+            tokio::time::sleep(Duration::from_secs(if error.is_some() { 2 } else { 1 })).await;
+            error.filter(|error| !error.is_conflict())
+        };
+        self.call(call, move |reactor, error| {
+            reactor.site(&id).map(|site| site.creating.remove(&name));
+            if let (Some(error), Some(entry)) = (error, reactor.entries.get_mut(&uid)) {
+                entry.creation_failure =
+                    Some(Problem::new("NamespaceUnavailable", format!("cannot create namespace {name}: {error}")));
+            }
+            reactor.mark_dirty(&uid);
         });
     }
 
@@ -110,27 +165,20 @@ impl Reactor {
     }
 }
 
-impl Flying {
-    fn of(&mut self, revokes: bool) -> &mut usize {
-        if revokes { &mut self.revocations } else { &mut self.grants }
-    }
-}
-
 /// When something queued for `due` may go, given how many of its class are in flight and whether a class above waits.
-fn turn(due: Instant, flying: usize, outranked: bool) -> Option<Instant> {
-    match outranked {
-        true => (flying == 0).then(|| due + STARVED),
-        false => (flying < RECORDS).then_some(due),
-    }
+fn turn(due: Instant, flying: usize, outranked: bool, lull: Option<Instant>) -> Option<Instant> {
+    let starved = (flying == 0).then(|| due + STARVED);
+    let free = (!outranked && flying < RECORDS).then(|| due.max(lull.unwrap_or(due)));
+    starved.into_iter().chain(free).min()
 }
 
 /// Returns the binding as the call left it, or `None` if the call may no longer be made.
-async fn perform(shared: &Shared, mandate: &Mandate, job: &Job) -> Option<Result<Option<Binding>, ApiError>> {
-    let (api, key) = (&shared.api, &job.key);
+async fn perform(api: &Api, clock: &Clock, mandate: &Mandate, job: &Job) -> Option<Result<Option<Binding>, ApiError>> {
+    let key = &job.key;
     // The last look before the wire: the process may have been frozen since this was queued.
     let expired = match &job.write {
         Some(Write::Create(grant) | Write::Replace { grant, .. }) => {
-            grant.expires().is_some_and(|end| end <= shared.clock.now())
+            grant.expires().is_some_and(|end| end <= clock.now())
         }
         _ => false,
     };

@@ -30,6 +30,12 @@ impl RoleRef {
         Self { cluster: true, name: name.into() }
     }
 
+    /// Its name, or if it is a hub's copy, the name of the role that it is a copy of.
+    pub fn original_name(&self) -> &str {
+        let copied = self.name.strip_prefix("sad:hub:").and_then(|rest| rest.split_once(':'));
+        copied.filter(|_| self.cluster).map_or(&self.name, |(_, original)| original)
+    }
+
     pub fn kind(&self) -> &'static str {
         if self.cluster { "ClusterRole" } else { "Role" }
     }
@@ -43,6 +49,8 @@ pub struct Mark {
     pub owner: Arc<str>,
     pub due: Option<Timestamp>,
     pub expires: Option<Timestamp>,
+    /// Which hub put it here. Empty if this cluster's own controller did.
+    pub hub: Arc<str>,
 }
 
 /// What a binding says.
@@ -68,6 +76,11 @@ pub struct Binding {
 impl Grant {
     pub fn expires(&self) -> Option<Timestamp> {
         self.mark.as_ref()?.expires
+    }
+
+    /// Whether it was lent by this hub, or with an empty `hub`, by this cluster's own controller.
+    pub fn is_lent_by(&self, hub: &str) -> bool {
+        self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub)
     }
 
     /// As much of this grant as `held` already gives.
@@ -115,8 +128,8 @@ pub fn next_write(wanted: Option<&Grant>, held: Option<&Binding>, may_grant: boo
 }
 
 /// What every name of an owner's binding of `role` in `namespace` ends with.
-pub fn name_suffix(owner_uid: &str, namespace: &str, role: &RoleRef) -> String {
-    digest::of(&[owner_uid, namespace, role.kind(), &role.name], 12)
+pub fn name_suffix(owner_uid: &str, hub: &str, namespace: &str, role: &RoleRef) -> String {
+    digest::of(&[&format!("{owner_uid}{hub}"), namespace, role.kind(), &role.name], 12)
 }
 
 /// Joins `parts` into a name that any tool can handle, cut to leave room for `suffix`.

@@ -8,14 +8,19 @@
 //!
 //! One rule settles every doubt: when unsure, grant nothing, and let nothing stand in the way of a revocation.
 
+pub mod access;
 pub mod binding;
 mod conditions;
 pub mod decide;
 mod edits;
 pub mod events;
 pub mod fault;
+pub mod fleet;
 pub mod forecast;
+pub mod index;
+pub mod levels;
 pub mod names;
+pub mod ownership;
 pub mod plan;
 pub mod policy;
 pub mod reach;
@@ -31,6 +36,7 @@ pub mod time;
 pub mod timing;
 pub mod trigger;
 pub mod trust;
+pub mod workspace;
 
 #[cfg(test)]
 mod tests;

@@ -3,13 +3,20 @@
 use std::{collections::BTreeMap, ops::Bound};
 
 use super::fault::Findings;
-use crate::api::{Operator, Selector};
+use crate::api::{Labels, Operator, Selector};
 
-/// A name in which only `*` is special. Case matters.
-#[derive(Clone, Debug, PartialEq)]
+/// A name in which only `*` is special, or a regular expression. Case matters.
+#[derive(Clone, Debug)]
 pub struct Pattern {
     text: String,
     wildcard: Option<Box<glob::Pattern>>,
+    expression: Option<Box<regex_lite::Regex>>,
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
 }
 
 impl Pattern {
@@ -22,7 +29,28 @@ impl Pattern {
             }
             glob::Pattern::new(&escaped).ok().map(Box::new)
         });
-        Self { text: text.into(), wildcard: wildcard.flatten() }
+        Self { text: text.into(), wildcard: wildcard.flatten(), expression: None }
+    }
+
+    /// As [`Self::new`], for a namespace. Between slashes it is an expression, which must match the whole name.
+    fn namespace(text: &str) -> Result<Self, String> {
+        let Some(source) = text.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) else {
+            return pattern_of(namespace)(text);
+        };
+        let build = |source: &str| regex_lite::RegexBuilder::new(source).size_limit(32_768).build();
+        // Alone first, so that no bracket of its own can close the one put around it.
+        match build(source).and_then(|_| build(&format!("^(?:{source})$"))) {
+            Ok(_) if source.is_empty() => Err("is an empty expression: for every namespace, write *".into()),
+            Ok(expression) => Ok(Self { text: text.into(), wildcard: None, expression: Some(Box::new(expression)) }),
+            Err(error) => Err(format!("is not a regular expression ({error}): correct it")),
+        }
+    }
+
+    /// Whether it is plain that it matches every name that `other` does.
+    pub fn includes(&self, other: &Self) -> bool {
+        // A wildcard that matches the text of another, stars and all, matches all that the other does.
+        let comparable = other.literal().is_some() || (self.expression.is_none() && other.expression.is_none());
+        self == other || self.text == "*" || (comparable && self.matches(&other.text))
     }
 
     pub fn as_str(&self) -> &str {
@@ -31,16 +59,20 @@ impl Pattern {
 
     /// The one name that it matches, if it has no wildcard.
     pub fn literal(&self) -> Option<&str> {
-        self.wildcard.is_none().then_some(&self.text)
+        (self.wildcard.is_none() && self.expression.is_none()).then_some(&self.text)
     }
 
     /// What every match starts with.
     pub fn prefix(&self) -> &str {
-        self.text.split('*').next().unwrap_or_default()
+        self.text.split(['*', '/']).next().unwrap_or_default()
     }
 
     pub fn matches(&self, name: &str) -> bool {
-        self.wildcard.as_ref().map_or(self.text == name, |wildcard| wildcard.matches(name))
+        match (&self.wildcard, &self.expression) {
+            (Some(wildcard), _) => wildcard.matches(name),
+            (_, Some(expression)) => expression.is_match(name),
+            _ => self.text == name,
+        }
     }
 
     /// The entries whose names match, found without reading those that cannot.
@@ -88,7 +120,7 @@ pub fn pattern_of(check: fn(&str) -> Result<String, String>) -> impl Fn(&str) ->
 
 pub fn namespace_patterns(field: &str, list: &[String], findings: &mut Findings) -> Vec<Pattern> {
     let each = list.iter().enumerate();
-    each.filter_map(|(index, text)| findings.read(&format!("{field}[{index}]"), text, pattern_of(namespace))).collect()
+    each.filter_map(|(index, text)| findings.read(&format!("{field}[{index}]"), text, Pattern::namespace)).collect()
 }
 
 fn is_label_word(word: &str) -> bool {
@@ -114,13 +146,16 @@ fn label_value(value: &str) -> Result<(), String> {
     }
 }
 
+pub fn check_labels(labels: &Labels, field: &str, findings: &mut Findings) {
+    for (key, value) in labels {
+        findings.read(field, key, label_key);
+        findings.read(field, value, label_value);
+    }
+}
+
 /// Refuses a selector that Kubernetes would refuse.
 pub fn check_selector(selector: &Selector, field: &str, findings: &mut Findings) {
-    for (key, value) in &selector.match_labels {
-        let field = format!("{field}.matchLabels");
-        findings.read(&field, key, label_key);
-        findings.read(&field, value, label_value);
-    }
+    check_labels(&selector.match_labels, &format!("{field}.matchLabels"), findings);
     for (index, requirement) in selector.match_expressions.iter().enumerate() {
         let field = format!("{field}.matchExpressions[{index}]");
         findings.read(&format!("{field}.key"), &requirement.key, label_key);
@@ -134,4 +169,12 @@ pub fn check_selector(selector: &Selector, field: &str, findings: &mut Findings)
             findings.read(&field, value, label_value);
         }
     }
+}
+
+/// The same, and one that is empty: it would match everything, and is more often a slip than meant.
+pub fn check_narrow_selector(selector: &Selector, field: &str, cure: &str, findings: &mut Findings) {
+    if *selector == Selector::default() {
+        findings.refuse(field, format!("is empty, and would match everything: {cure}"));
+    }
+    check_selector(selector, field, findings);
 }

@@ -7,13 +7,15 @@ use jiff::Timestamp;
 use super::{
     binding::RoleRef,
     fault::{Fault, Findings},
+    fleet,
+    levels::Level,
     names::{self, Pattern},
     reach::Reach,
     subject::{Subject, SubjectKind},
     timing::Timing,
 };
 use crate::{
-    api::{DelegationSpec, DestinationKind, DestinationSubject, OriginKind, OriginSubject},
+    api::{DelegationSpec, DestinationKind, DestinationSubject, Enforcement, OriginKind, OriginSubject},
     digest,
     text::quoted,
 };
@@ -52,7 +54,15 @@ impl Delegation {
 
     /// Whether it depends on an object of another of our kinds.
     pub fn uses_records(&self) -> bool {
-        self.spec.policy.is_some()
+        let spec = &self.spec;
+        spec.policy.is_some()
+            || spec.clusters.is_some()
+            || spec.origin_subject.kind == OriginKind::Team
+            || spec.destination_subjects.iter().any(|destination| destination.kind == DestinationKind::Team)
+    }
+
+    pub fn uses_authorizer(&self) -> bool {
+        self.spec.enforcement == Some(Enforcement::Authorizer)
     }
 
     /// A delegation as it is when created at `at`.
@@ -86,12 +96,15 @@ pub struct Plan {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Origin {
     Role(RoleRef),
+    Level(Level),
     Subject(Subject),
+    Team(String),
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Destination {
     Named(Subject),
+    Team(String),
     Matching { kind: SubjectKind, namespace: String, pattern: Pattern },
 }
 
@@ -114,6 +127,21 @@ impl Plan {
                 Destination::compile(each, &format!("spec.destinationSubjects[{index}]"), namespace, &mut findings)
             })
             .collect();
+        if let Some(choice) = &spec.clusters {
+            fleet::check(choice, &mut findings);
+            if spec.enforcement == Some(Enforcement::Authorizer) {
+                findings.refuse(
+                    "spec.enforcement",
+                    "Authorizer cannot be served on other clusters: use Bindings, or remove clusters",
+                );
+            }
+            if spec.origin_subject.kind == OriginKind::Team {
+                findings.refuse(
+                    "spec.clusters",
+                    "cannot stand beside a Team origin, whose membership holds only here: lend a Group",
+                );
+            }
+        }
         let reach = Reach::compile(spec, namespace, &mut findings);
         let timing = Timing::compile(spec, &mut findings);
         match origin {
@@ -122,6 +150,11 @@ impl Plan {
             }
             _ => Err(findings),
         }
+    }
+
+    /// Whether the namespaces make no difference to it, since all that it lends is lent cluster-wide.
+    pub fn is_only_cluster_wide(&self) -> bool {
+        self.origin.is_defined_on_hub() && self.reach.cluster_wide && !self.reach.limited
     }
 
     /// Whether it lends anything cluster-wide.
@@ -134,6 +167,10 @@ impl Origin {
     pub fn compile(origin: &OriginSubject, field: &str, own: &str, findings: &mut Findings) -> Option<Self> {
         let is_account = origin.kind == OriginKind::ServiceAccount;
         let namespace = account_namespace(is_account, origin.namespace.as_deref(), field, own, findings);
+        if (origin.allow_scale || origin.port_forwarding) && origin.kind != OriginKind::AccessLevel {
+            let option = if origin.allow_scale { "allowScale" } else { "portForwarding" };
+            findings.refuse(format!("{field}.{option}"), "is only for an AccessLevel: remove it");
+        }
         findings.read(&format!("{field}.name"), &origin.name, |name| {
             if name.contains('*') {
                 return Err("holds a wildcard: name one origin".into());
@@ -144,6 +181,8 @@ impl Origin {
                 OriginKind::ServiceAccount => Self::Subject(Subject::account(&namespace, &names::object(name)?)),
                 OriginKind::User => Self::Subject(Subject::user(name)),
                 OriginKind::Group => Self::Subject(Subject::group(name)),
+                OriginKind::AccessLevel => Self::Level(Level::new(name, origin.allow_scale, origin.port_forwarding)?),
+                OriginKind::Team => Self::Team(names::object(name)?),
             })
         })
     }
@@ -162,6 +201,7 @@ impl Destination {
             DestinationKind::User if name.contains('*') => Subject { kind: SubjectKind::User, ..Subject::group(name) },
             DestinationKind::User => Subject::user(name),
             DestinationKind::Group => Subject::group(name),
+            DestinationKind::Team => return findings.read(&field, name, names::object).map(Self::Team),
         };
         if !name.contains('*') {
             return Some(Self::Named(subject));
@@ -182,6 +222,7 @@ impl Destination {
     pub fn covers(&self, subject: &Subject) -> bool {
         match self {
             Self::Named(named) => named == subject,
+            Self::Team(_) => false,
             Self::Matching { kind, namespace, pattern } => {
                 (kind, namespace) == (&subject.kind, &subject.namespace)
                     && !subject.name.starts_with("system:")
@@ -204,6 +245,8 @@ impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Role(role) => role.fmt(f),
+            Self::Level(level) => level.fmt(f),
+            Self::Team(name) => write!(f, "team:{name}"),
             Self::Subject(subject) if subject.kind == SubjectKind::User => write!(f, "user:{}", subject.name),
             Self::Subject(subject) => subject.fmt(f),
         }
@@ -214,6 +257,7 @@ impl fmt::Display for Destination {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Named(subject) => subject.fmt(f),
+            Self::Team(name) => write!(f, "team:{name}"),
             Self::Matching { kind, namespace, pattern } => {
                 Subject { kind: *kind, namespace: namespace.clone(), name: pattern.as_str().into() }.fmt(f)
             }

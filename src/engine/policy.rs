@@ -72,17 +72,25 @@ impl Policy {
             not_before: _,
             not_after: _,
             max_duration: _,
-            // They only take away.
+            // They give nothing more.
             exclude_namespaces: _,
             suspend: _,
             revoked: _,
             policy: _,
+            enforcement: _,
+            namespace_selector,
+            create_namespaces,
+            clusters,
             requester,
             allow_system_namespaces,
             reason,
         } = spec;
         let mut findings = Findings::default();
-        if !self.origins.contains(&plan.origin) {
+        let offers = |offered: &Origin| match (offered, &plan.origin) {
+            (Origin::Level(offered), Origin::Level(asked)) => asked.is_within(offered),
+            (offered, asked) => offered == asked,
+        };
+        if !self.origins.iter().any(offers) {
             let message = format!(
                 "{} is not allowed: ask for {}",
                 quoted(&plan.origin.to_string()),
@@ -100,8 +108,26 @@ impl Policy {
         if plan.timing.rounds != Some(1) {
             findings.refuse("spec.repeat", "allows more than one window: a request is for one, so set it to 1");
         }
-        if *allow_system_namespaces {
-            findings.refuse("spec.allowSystemNamespaces", "is not allowed in a request: remove it");
+        let forbidden = [
+            ("allowSystemNamespaces", *allow_system_namespaces),
+            ("namespaceSelector", namespace_selector.is_some()),
+            ("createNamespaces", *create_namespaces),
+            ("clusters.selector", clusters.as_ref().is_some_and(|choice| choice.selector.is_some())),
+        ];
+        for (field, _) in forbidden.into_iter().filter(|(_, set)| *set) {
+            findings.refuse(format!("spec.{field}"), "is not allowed in a request: remove it");
+        }
+        let allowed = &self.spec.clusters;
+        if !clusters
+            .as_ref()
+            .map_or(allowed.is_empty(), |choice| choice.names.iter().all(|name| allowed.contains(name)))
+        {
+            let cure = if allowed.is_empty() {
+                "remove it".into()
+            } else {
+                format!("name some of {}", plain(&some(allowed, 5)))
+            };
+            findings.refuse("spec.clusters", format!("is not as the policy allows: {cure}"));
         }
         if self.spec.require_reason && reason.as_ref().is_none_or(|reason| reason.trim().is_empty()) {
             findings.refuse("spec.reason", "is missing: this policy needs one");
@@ -114,12 +140,11 @@ impl Policy {
         if plan.is_cluster_wide() && !self.spec.cluster_wide {
             findings.refuse("spec.clusterWide", "is true, which is not allowed: set it to false");
         }
-        if plan.is_cluster_wide() && matches!(plan.origin, Origin::Role(_)) {
+        if plan.is_only_cluster_wide() {
             return;
         }
-        // A pattern that matches the text of another, stars and all, matches all that the other does.
         let covers = |allowed: &Pattern, asked: &Pattern| {
-            allowed.matches(asked.as_str())
+            allowed.includes(asked)
                 && (allowed.literal().is_some() || !asked.literal().is_some_and(|name| is_system(name, home)))
         };
         if let Some(asked) =

@@ -5,14 +5,15 @@ use std::{collections::BTreeSet, sync::Arc};
 use super::{
     binding::RoleRef,
     fault::{Findings, Problem},
+    levels::CLUSTER_SCOPED,
     names::{self, Pattern},
     plan::{Destination, Origin, Plan},
     snapshot::{Interest, RoleKey, Snapshot},
     subject::{Subject, SubjectKind},
 };
 use crate::{
-    api::{DelegationSpec, ObjectKind, OriginKind},
-    text::{plain, some},
+    api::{DelegationSpec, ObjectKind, OriginKind, Selector, WORKSPACE_PREFIX},
+    text::{plain, quoted, some},
 };
 
 /// The most subjects that one delegation may resolve to. A binding must fit in one etcd value.
@@ -21,51 +22,77 @@ pub const MAX_SUBJECTS: usize = 2_000;
 #[derive(Clone, Debug)]
 pub struct Reach {
     pub namespaces: Vec<Pattern>,
+    pub selector: Option<Box<Selector>>,
     excluded: Vec<Pattern>,
     allow_system: bool,
+    create: bool,
     pub cluster_wide: bool,
+    /// Whether the spec chooses namespaces, as against leaving them to the default.
+    pub limited: bool,
 }
 
 impl Reach {
     pub fn compile(spec: &DelegationSpec, own: &str, findings: &mut Findings) -> Self {
-        let mut patterns = |field: &str, list: &[String]| names::namespace_patterns(field, list, findings);
-        let namespaces =
-            spec.namespaces.as_ref().map_or_else(|| vec![Pattern::new(own)], |list| patterns("spec.namespaces", list));
-        let excluded = patterns("spec.excludeNamespaces", &spec.exclude_namespaces);
-        let cluster_wide = spec.cluster_wide.unwrap_or(spec.namespaces.is_none());
+        let limited = spec.namespaces.is_some() || spec.namespace_selector.is_some();
+        let mut namespaces =
+            names::namespace_patterns("spec.namespaces", spec.namespaces.as_deref().unwrap_or_default(), findings);
+        namespaces.extend((!limited).then(|| Pattern::new(own)));
+        namespaces.shrink_to_fit();
+        let excluded = names::namespace_patterns("spec.excludeNamespaces", &spec.exclude_namespaces, findings);
+        let cluster_wide = spec.cluster_wide.unwrap_or(!limited);
+        if let Some(selector) = &spec.namespace_selector {
+            names::check_narrow_selector(
+                selector,
+                "spec.namespaceSelector",
+                "for every namespace, say namespaces: [\"*\"]",
+                findings,
+            );
+        }
         if spec.namespaces.as_ref().is_some_and(Vec::is_empty) {
             findings.refuse("spec.namespaces", "is empty: name a namespace, or remove the field and set clusterWide");
         }
-        if cluster_wide && spec.namespaces.is_some() && spec.origin_subject.kind == OriginKind::ClusterRole {
+        if cluster_wide && limited && spec.origin_subject.kind == OriginKind::ClusterRole {
             findings.refuse(
                 "spec.clusterWide",
                 "true cannot stand beside namespaces for a ClusterRole: remove one of the two",
             );
         }
-        Self { namespaces, excluded, allow_system: spec.allow_system_namespaces, cluster_wide }
+        let reserved = namespaces.iter().filter_map(Pattern::literal).find(|name| name.starts_with(WORKSPACE_PREFIX));
+        if let Some(name) = reserved.filter(|_| spec.create_namespaces) {
+            findings.refuse(
+                "spec.createNamespaces",
+                format!("cannot create {}, which only a Workspace may: remove it", quoted(name)),
+            );
+        }
+        let (selector, allow_system, create) =
+            (spec.namespace_selector.clone(), spec.allow_system_namespaces, spec.create_namespaces);
+        Self { namespaces, selector, excluded, allow_system, create, cluster_wide, limited }
     }
 
     /// The namespaces that can take a binding now.
     fn select<'a>(&'a self, snapshot: &'a Snapshot, loan: &mut Loan) -> BTreeSet<&'a str> {
-        let (mut found, mut unusable) = (BTreeSet::new(), Vec::new());
+        let (mut found, mut unusable, mut matched) = (BTreeSet::new(), Vec::new(), Vec::new());
         for pattern in &self.namespaces {
-            if let Some(name) = pattern.literal() {
-                loan.interests.push(Interest::Namespace(name.into()));
-                match snapshot.namespaces.get(name) {
-                    None => unusable.push(format!("namespace {name} does not exist")),
-                    Some(namespace) if namespace.terminating => {
-                        unusable.push(format!("namespace {name} is being deleted"))
-                    }
-                    Some(_) => drop(found.insert(name)),
-                }
+            let Some(name) = pattern.literal() else {
+                loan.interests.push(Interest::AnyNamespace);
+                matched.extend(pattern.select(&snapshot.namespaces));
                 continue;
+            };
+            loan.interests.push(Interest::Namespace(name.into()));
+            match snapshot.namespaces.get(name) {
+                None if self.create => loan.missing.push(name.into()),
+                None => unusable.push(format!("namespace {name} does not exist")),
+                Some(namespace) if namespace.terminating => unusable.push(format!("namespace {name} is being deleted")),
+                Some(_) => drop(found.insert(name)),
             }
-            loan.interests.push(Interest::AnyNamespace);
-            let matches = pattern
-                .select(&snapshot.namespaces)
-                .filter(|(name, namespace)| !namespace.terminating && !self.skips(name, snapshot));
-            found.extend(matches.map(|(name, _)| name.as_str()));
         }
+        if let Some(selector) = &self.selector {
+            loan.interests.push(Interest::AnyNamespace);
+            matched.extend(snapshot.namespaces.iter().filter(|(_, namespace)| selector.matches(&namespace.labels)));
+        }
+        let usable =
+            matched.into_iter().filter(|(name, namespace)| !namespace.terminating && !self.skips(name, snapshot));
+        found.extend(usable.map(|(name, _)| name.as_str()));
         if !unusable.is_empty() {
             loan.problems.push(Problem::new("NamespaceUnavailable", some(unusable, 5)));
         }
@@ -83,61 +110,93 @@ pub fn is_system(namespace: &str, home: &str) -> bool {
     namespace.starts_with("kube-") || namespace == home
 }
 
-/// What an open window would lend.
+/// What an open window would lend on one cluster.
 #[derive(Clone, Debug, Default)]
 pub struct Loan {
     /// Each role, and the namespace to bind it in. An empty namespace is the whole cluster.
     pub roles: BTreeSet<(String, RoleRef)>,
+    /// Where membership of the origin, if that is a Team, is lent. An empty namespace is everywhere.
+    pub membership: BTreeSet<String>,
     pub subjects: Arc<[Subject]>,
+    /// The namespaces that are to be created.
+    pub missing: Vec<String>,
     pub problems: Vec<Problem>,
     /// How a borrower could keep access past the window.
     pub risk: Option<String>,
+    /// What this rests on: on that cluster, and on the hub.
     pub interests: Vec<Interest>,
+    pub hub_interests: Vec<Interest>,
 }
 
-pub fn resolve(plan: &Plan, snapshot: &Snapshot) -> Loan {
-    let mut loan = Loan::default();
-    let reach = &plan.reach;
-    let everywhere = |role: &RoleRef, namespaces: &BTreeSet<&str>| -> Vec<(String, RoleRef)> {
-        match role.cluster && reach.cluster_wide {
-            true => vec![(String::new(), role.clone())],
-            false => namespaces.iter().map(|namespace| ((*namespace).to_owned(), role.clone())).collect(),
+/// `site` is the cluster that the rights apply on. It is `hub` unless the delegation names others.
+pub fn resolve(plan: &Plan, hub: &Snapshot, site: &Snapshot) -> Loan {
+    let (mut loan, reach) = (Loan::default(), &plan.reach);
+    let namespaces = reach.select(site, &mut loan);
+    let places = |wide: bool| {
+        if wide { vec![String::new()] } else { namespaces.iter().map(|name| (*name).to_owned()).collect() }
+    };
+    let lend =
+        |role: &RoleRef, wide: bool| places(wide && role.cluster).into_iter().zip(std::iter::repeat(role.clone()));
+    let holders = match &plan.origin {
+        Origin::Role(role) => {
+            loan.roles.extend(lend(role, reach.cluster_wide));
+            Vec::new()
+        }
+        Origin::Level(level) => {
+            loan.roles.extend(level.roles().flat_map(|role| lend(&role, reach.cluster_wide && !reach.limited)));
+            // Anything more, cluster-wide, would be a way out of the limits.
+            loan.roles.extend(
+                (reach.cluster_wide && reach.limited).then(|| (String::new(), RoleRef::cluster(CLUSTER_SCOPED))),
+            );
+            Vec::new()
+        }
+        Origin::Subject(subject) => vec![subject],
+        Origin::Team(name) => {
+            let members = team(name, hub, &mut loan);
+            loan.membership.extend(members.into_iter().flat_map(|_| places(reach.cluster_wide)));
+            members.into_iter().flatten().filter(|member| member.kind == SubjectKind::Group).collect()
         }
     };
-    let namespaces = reach.select(snapshot, &mut loan);
-    match &plan.origin {
-        Origin::Role(role) => loan.roles.extend(everywhere(role, &namespaces)),
-        Origin::Subject(subject) => {
-            loan.interests.push(Interest::Holdings(subject.clone()));
-            for (key, role) in snapshot.holdings(subject) {
-                if key.namespace.is_empty() {
-                    loan.roles.extend(everywhere(role, &namespaces));
-                } else if namespaces.contains(&*key.namespace) {
-                    loan.roles.insert((key.namespace.to_string(), role.clone()));
-                }
+    for holder in holders {
+        loan.interests.push(Interest::Holdings(holder.clone()));
+        for (key, role) in site.holdings(holder) {
+            if key.namespace.is_empty() {
+                loan.roles.extend(lend(role, reach.cluster_wide));
+            } else if namespaces.contains(&*key.namespace) {
+                loan.roles.insert((key.namespace.to_string(), role.clone()));
             }
         }
     }
-    loan.subjects = subjects(plan, snapshot, &mut loan);
-    inspect_roles(snapshot, &mut loan);
+    loan.subjects = subjects(plan, hub, site, &mut loan);
+    let on_hub = plan.origin.is_defined_on_hub();
+    let roles = inspect_roles(if on_hub { hub } else { site }, &mut loan);
+    (if on_hub { &mut loan.hub_interests } else { &mut loan.interests }).extend(roles.into_iter().map(Interest::Role));
     loan
 }
 
-fn subjects(plan: &Plan, snapshot: &Snapshot, loan: &mut Loan) -> Arc<[Subject]> {
+fn team<'a>(name: &str, hub: &'a Snapshot, loan: &mut Loan) -> Option<&'a BTreeSet<Subject>> {
+    loan.hub_interests.push(Interest::Team(name.into()));
+    let members = hub.teams.get(name);
+    if members.is_none() {
+        loan.problems.push(Problem::new("TeamNotFound", format!("there is no Team {name}, or it is stalled")));
+    }
+    members
+}
+
+fn subjects(plan: &Plan, hub: &Snapshot, site: &Snapshot, loan: &mut Loan) -> Arc<[Subject]> {
     let mut subjects = BTreeSet::new();
     for destination in &plan.destinations {
         match destination {
             Destination::Named(subject) => drop(subjects.insert(subject.clone())),
+            Destination::Team(name) => subjects.extend(team(name, hub, loan).into_iter().flatten().cloned()),
             Destination::Matching { kind: SubjectKind::ServiceAccount, namespace, pattern } => {
                 loan.interests.push(Interest::Accounts(namespace.clone()));
-                let accounts = snapshot.objects(ObjectKind::ServiceAccount, namespace, pattern);
+                let accounts = site.objects(ObjectKind::ServiceAccount, namespace, pattern);
                 subjects.extend(accounts.map(|(name, _)| Subject::account(namespace, name)));
             }
             Destination::Matching { kind, pattern, .. } => {
                 loan.interests.push(Interest::Names(*kind));
-                subjects.extend(
-                    snapshot.named(*kind, pattern).filter(|subject| !subject.name.starts_with("system:")).cloned(),
-                );
+                subjects.extend(site.named(*kind, pattern).filter(|subject| destination.covers(subject)).cloned());
             }
         }
     }
@@ -152,8 +211,9 @@ fn subjects(plan: &Plan, snapshot: &Snapshot, loan: &mut Loan) -> Arc<[Subject]>
     subjects.into_iter().collect()
 }
 
-fn inspect_roles(snapshot: &Snapshot, loan: &mut Loan) {
-    let mut missing = BTreeSet::new();
+/// Notes the roles that are missing or risky, and returns all that it looked for.
+fn inspect_roles(snapshot: &Snapshot, loan: &mut Loan) -> BTreeSet<RoleKey> {
+    let (mut missing, mut keys) = (BTreeSet::new(), BTreeSet::new());
     for (namespace, role) in &loan.roles {
         let key = RoleKey::of(role, namespace);
         match snapshot.roles.get(&key) {
@@ -175,9 +235,10 @@ fn inspect_roles(snapshot: &Snapshot, loan: &mut Loan) {
                 }
             }
         }
-        loan.interests.push(Interest::Role(key));
+        keys.insert(key);
     }
     if !missing.is_empty() {
         loan.problems.push(Problem::new("RoleNotFound", plain(&some(missing, 5))));
     }
+    keys
 }

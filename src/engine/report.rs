@@ -5,18 +5,18 @@ use std::collections::BTreeSet;
 use jiff::Timestamp;
 
 use super::{
-    binding::{Binding, BindingKey},
+    binding::{Binding, BindingKey, Grant},
     conditions::awaited,
     decide::{Verdict, round_number},
     fault::Problem,
     plan::Delegation,
-    snapshot::{RoleKey, Snapshot},
     state::{Stage, State},
+    subject::Subject,
     time::{Time, whole_second},
     timing::{Side, Timing},
 };
 use crate::{
-    api::{BindingStatus, Condition, DelegationStatus, Phase, TriggerStatus, WindowRecord},
+    api::{BindingStatus, ClusterStatus, Condition, DelegationStatus, Phase, TriggerStatus, WindowRecord},
     text::{clip, count, plain, some},
 };
 
@@ -26,16 +26,98 @@ const MAX_WINDOWS: usize = 10;
 const MAX_LIST: usize = 8_000;
 
 /// How a delegation stands once its writes have been tried.
+#[derive(Clone, Copy)]
 pub struct Outcome<'a> {
     pub delegation: &'a Delegation,
     pub state: &'a State,
     pub verdict: &'a Verdict,
-    pub snapshot: &'a Snapshot,
-    /// Its bindings that exist.
-    pub held: &'a [(&'a BindingKey, &'a Binding)],
+    pub held: &'a [Held<'a>],
+    pub clusters: &'a [ClusterStatus],
     /// Its writes that have failed.
     pub failures: &'a [Problem],
     pub now: Timestamp,
+}
+
+/// One of its bindings that exists.
+pub struct Held<'a> {
+    /// Empty for this one.
+    pub cluster: &'a str,
+    pub key: &'a BindingKey,
+    pub binding: &'a Binding,
+    /// Whether its role exists.
+    pub works: bool,
+}
+
+/// Who holds what, and where, as the records spell it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Extent {
+    pub subjects: BTreeSet<String>,
+    pub roles: BTreeSet<String>,
+    /// `*` is the whole cluster.
+    pub namespaces: BTreeSet<String>,
+    pub clusters: BTreeSet<String>,
+}
+
+impl Extent {
+    /// What one binding gives to `subjects`.
+    pub fn of(key: &BindingKey, grant: &Grant, subjects: &[Subject]) -> Self {
+        let (roles, namespaces) = ([role_label(grant)].into(), [key.place().to_owned()].into());
+        Self {
+            subjects: subjects.iter().map(ToString::to_string).collect(),
+            roles,
+            namespaces,
+            clusters: BTreeSet::new(),
+        }
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.subjects.extend(other.subjects);
+        self.roles.extend(other.roles);
+        self.namespaces.extend(other.namespaces);
+        self.clusters.extend(other.clusters);
+    }
+
+    /// The part of this that `other` lacks, if there is any. Where only subjects differ, it names only those.
+    pub fn beyond(&self, other: &Self) -> Option<Self> {
+        match self.roles.is_subset(&other.roles) && self.namespaces.is_subset(&other.namespaces) {
+            true => Some(Self { subjects: &self.subjects - &other.subjects, ..self.clone() })
+                .filter(|it| !it.subjects.is_empty()),
+            false => Some(self.clone()),
+        }
+    }
+}
+
+fn role_label(grant: &Grant) -> String {
+    format!(
+        "{}/{}",
+        grant.role.kind(),
+        if grant.is_lent_by("") { &grant.role.name } else { grant.role.original_name() }
+    )
+}
+
+impl Outcome<'_> {
+    /// Whether it has a binding on a cluster that has not been read.
+    fn may_hold_unseen(&self) -> bool {
+        self.clusters
+            .iter()
+            .any(|cluster| cluster.bindings > 0 && self.held.iter().all(|held| held.cluster != cluster.name))
+    }
+
+    fn holds_any(&self) -> bool {
+        !self.held.is_empty() || self.verdict.unwritten.is_some() || self.may_hold_unseen()
+    }
+
+    fn extent(&self) -> Extent {
+        let mut extent = self.verdict.unwritten.as_ref().map(|unwritten| unwritten.0.clone()).unwrap_or_default();
+        let mut last_subjects = None;
+        for Held { cluster, key, binding: Binding { grant, .. }, .. } in self.held {
+            // Most bindings have the same subjects as the one before.
+            let fresh = last_subjects.replace(&grant.subjects) != Some(&grant.subjects);
+            extent.add(Extent::of(key, grant, if fresh { &grant.subjects } else { &[] }));
+            extent.clusters.extend((!cluster.is_empty()).then(|| (*cluster).to_owned()));
+        }
+        extent
+    }
 }
 
 /// The status, less its checkpoint and seal.
@@ -46,7 +128,8 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
     let window = state.window().filter(|_| live);
     let mut status = DelegationStatus {
         // Access that could not be taken back is still access.
-        phase: if held.is_empty() { verdict.phase } else { Phase::Active },
+        phase: if outcome.holds_any() { Phase::Active } else { verdict.phase },
+        clusters: outcome.clusters.to_vec(),
         observed_generation: delegation.generation,
         origin: plan.map(|plan| clip(&plain(&plan.origin.to_string()), 64)).unwrap_or_default(),
         destinations: plan.map(|plan| clip(&plain(&some(&plan.destinations, 3)), 64)).unwrap_or_default(),
@@ -55,7 +138,7 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
         window_end: window.and_then(|window| window.end),
         next_start: verdict.next_start,
         binding_count: held.len() as u64,
-        bindings: held.iter().take(MAX_BINDINGS).map(|(key, binding)| binding_status(key, binding)).collect(),
+        bindings: held.iter().take(MAX_BINDINGS).map(binding_status).collect(),
         warnings: plan.iter().flat_map(|plan| &plan.warnings).take(16).map(ToString::to_string).collect(),
         request: verdict.request.clone(),
         windows: previous.windows.clone(),
@@ -73,9 +156,9 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
     status
 }
 
-fn binding_status(key: &BindingKey, binding: &Binding) -> BindingStatus {
-    let (namespace, name) = (key.namespace.to_string(), key.name.to_string());
-    BindingStatus { namespace, name, role: binding.grant.role.to_string(), uid: binding.uid.to_string() }
+fn binding_status(Held { cluster, key, binding, .. }: &Held) -> BindingStatus {
+    let (cluster, namespace, name) = ((*cluster).into(), key.namespace.to_string(), key.name.to_string());
+    BindingStatus { cluster, namespace, name, role: role_label(&binding.grant), uid: binding.uid.to_string() }
 }
 
 fn show_progress(timing: &Timing, outcome: &Outcome, status: &mut DelegationStatus) {
@@ -128,16 +211,15 @@ fn show_progress(timing: &Timing, outcome: &Outcome, status: &mut DelegationStat
 /// Keeps the history of access as it really was held, which a suspension or a failed write can make differ from
 /// the schedule.
 fn record_window(outcome: &Outcome, status: &mut DelegationStatus) {
-    let Outcome { state, held, now, .. } = *outcome;
+    let (Outcome { state, now, .. }, holds) = (*outcome, outcome.holds_any());
     let wanted = outcome.verdict.phase == Phase::Active;
     let windows = &mut status.windows;
-    if let Some(last) = windows
-        .last_mut()
-        .filter(|last| last.end.is_none() && (held.is_empty() || (wanted && last.round != state.round)))
+    if let Some(last) =
+        windows.last_mut().filter(|last| last.end.is_none() && (!holds || (wanted && last.round != state.round)))
     {
         last.end = Some(now);
     }
-    if held.is_empty() {
+    if !holds {
         return;
     }
     if windows.last().is_none_or(|last| last.end.is_some()) {
@@ -154,14 +236,11 @@ fn record_window(outcome: &Outcome, status: &mut DelegationStatus) {
             }
             list.sort_unstable();
         };
-        let mut subject_lists: Vec<_> = held.iter().map(|(_, binding)| &binding.grant.subjects).collect();
-        subject_lists.dedup();
-        merge(
-            &mut record.subjects,
-            subject_lists.into_iter().flat_map(|list| list.iter().map(ToString::to_string)).collect(),
-        );
-        merge(&mut record.roles, held.iter().map(|(_, binding)| binding.grant.role.to_string()).collect());
-        merge(&mut record.namespaces, held.iter().map(|(key, _)| key.place().to_owned()).collect());
+        let extent = outcome.extent();
+        merge(&mut record.subjects, extent.subjects);
+        merge(&mut record.roles, extent.roles);
+        merge(&mut record.namespaces, extent.namespaces);
+        merge(&mut record.clusters, extent.clusters);
         merge(&mut record.approvers, state.approved.iter().flat_map(|approved| approved.approvers.clone()).collect());
         record.truncated |= cut;
         if record.reason.is_empty() {
@@ -174,7 +253,7 @@ fn record_window(outcome: &Outcome, status: &mut DelegationStatus) {
 }
 
 fn conditions(outcome: &Outcome, status: &DelegationStatus, previous: &DelegationStatus) -> Vec<Condition> {
-    let Outcome { verdict, held, failures, snapshot, .. } = *outcome;
+    let Outcome { verdict, held, failures, .. } = *outcome;
     let conditions =
         Conditions { previous: &previous.conditions, generation: status.observed_generation, now: outcome.now };
     let condition =
@@ -182,16 +261,17 @@ fn conditions(outcome: &Outcome, status: &DelegationStatus, previous: &Delegatio
     let phase = verdict.phase.name();
     let troubles: Vec<&Problem> = failures.iter().chain(&verdict.stall).chain(&verdict.problems).collect();
     let message = troubles.iter().take(5).map(|problem| problem.message.as_str()).collect::<Vec<_>>().join("; ");
-    let works = held
-        .iter()
-        .any(|(key, binding)| snapshot.roles.contains_key(&RoleKey::of(&binding.grant.role, &key.namespace)));
+    let works = held.iter().any(|held| held.works) || verdict.unwritten.is_some() || outcome.may_hold_unseen();
+    let means = if held.is_empty() {
+        "Lent with no binding".into()
+    } else {
+        format!("Lent through {}", count(held.len(), "binding"))
+    };
 
     let mut all =
         vec![condition("Ready", troubles.is_empty(), troubles.first().map_or(phase, |first| first.reason), &message)];
     all.push(match (works, verdict.phase == Phase::Active, troubles.first()) {
-        (true, true, _) => {
-            condition("Active", true, "Granted", &format!("Lent through {}", count(held.len(), "binding")))
-        }
+        (true, true, _) => condition("Active", true, "Granted", &means),
         (true, false, _) => condition("Active", true, "RevocationPending", &message),
         (false, true, Some(trouble)) => condition("Active", false, trouble.reason, &trouble.message),
         (false, true, None) => condition(

@@ -1,4 +1,4 @@
-//! A role's rules, and which of them let a borrower make access that outlasts the window.
+//! A role's rules: what they allow, and which of them let a borrower make access that outlasts the window.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,14 +21,60 @@ fn has(list: &[String], item: &str) -> bool {
     list.iter().any(|entry| entry == "*" || entry == item)
 }
 
+/// What a request would do.
+#[derive(Clone, Copy, Debug)]
+pub enum Action<'a> {
+    Resource {
+        verb: &'a str,
+        group: &'a str,
+        resource: &'a str,
+        subresource: &'a str,
+        name: &'a str,
+        namespace: &'a str,
+    },
+    Path {
+        verb: &'a str,
+        path: &'a str,
+    },
+}
+
+impl Action<'_> {
+    /// Empty if it is in none, or in all.
+    pub fn namespace(&self) -> &str {
+        match self {
+            Self::Resource { namespace, .. } => namespace,
+            Self::Path { .. } => "",
+        }
+    }
+}
+
 impl Rule {
-    /// Whether it allows the verb on at least one object of `resource`, which may end in `/subresource`.
-    fn reaches(&self, verb: &str, group: &str, resource: &str) -> bool {
-        let subresource = resource.split_once('/').map(|(_, subresource)| subresource);
-        let under_any = |entry: &String| subresource.is_some() && entry.strip_prefix("*/") == subresource;
-        has(&self.verbs, verb)
-            && has(&self.api_groups, group)
-            && (has(&self.resources, resource) || self.resources.iter().any(under_any))
+    /// Exactly as Kubernetes' RBAC reads it.
+    pub fn allows(&self, action: &Action) -> bool {
+        match *action {
+            Action::Resource { verb, group, resource, subresource, name, .. } => {
+                self.reaches(verb, group, resource, subresource)
+                    && (self.resource_names.is_empty() || self.resource_names.iter().any(|it| it == name))
+            }
+            Action::Path { verb, path } => {
+                let covers =
+                    |url: &String| url == path || (url.ends_with('*') && path.starts_with(url.trim_end_matches('*')));
+                has(&self.verbs, verb) && self.non_resource_urls.iter().any(covers)
+            }
+        }
+    }
+
+    /// Whether it allows the verb on at least one object of the resource.
+    fn reaches(&self, verb: &str, group: &str, resource: &str, subresource: &str) -> bool {
+        let names = |entry: &String| match subresource {
+            _ if entry == "*" => true,
+            "" => entry == resource,
+            _ => entry
+                .strip_suffix(subresource)
+                .and_then(|rest| rest.strip_suffix('/'))
+                .is_some_and(|rest| rest == resource || rest == "*"),
+        };
+        has(&self.verbs, verb) && has(&self.api_groups, group) && self.resources.iter().any(names)
     }
 }
 
@@ -50,6 +96,8 @@ const LASTING: &[Lasting] = &[
     (&["impersonate"], "", &["users", "groups"], false),
     (&["impersonate"], "", &["serviceaccounts"], true),
     (&["approve"], "authz.sad", &["delegationpolicies"], false),
+    (&["impersonate"], "authz.sad", &["teams"], false),
+    (&["admin"], "authz.sad", &["workspaces/content"], true),
     (&["approve", "sign"], "certificates.k8s.io", &["signers"], false),
     (&["get", "list", "watch", "create"], "", &["secrets"], true),
     (&["create", "get"], "", &["pods/exec", "pods/attach"], true),
@@ -87,8 +135,10 @@ impl Role {
                 |(verbs, group, resources, _)| {
                     let mut pairs =
                         resources.iter().flat_map(|resource| verbs.iter().map(move |verb| (verb, resource)));
-                    let (verb, resource) =
-                        pairs.find(|(verb, resource)| rules.iter().any(|rule| rule.reaches(verb, group, resource)))?;
+                    let (verb, resource) = pairs.find(|(verb, resource)| {
+                        let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
+                        rules.iter().any(|rule| rule.reaches(verb, group, resource, subresource))
+                    })?;
                     Some(format!("{verb} on {resource}"))
                 },
             )

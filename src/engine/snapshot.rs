@@ -1,6 +1,6 @@
 //! What the engine knows of the cluster: plain data, indexed for the questions that it asks.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use jiff::Timestamp;
 
@@ -12,15 +12,23 @@ use super::{
     request::Approval,
     rules::Role,
     subject::{Subject, SubjectKind},
+    workspace::Workspace,
 };
-use crate::api::{Labels, ObjectKind};
+use crate::api::{Labels, ObjectKind, WorkspaceTypeSpec};
 
 #[derive(Debug, Default)]
 pub struct Snapshot {
     /// The controller's own namespace, which wildcards skip.
     pub home: String,
     pub namespaces: BTreeMap<String, Namespace>,
-    pub roles: HashMap<RoleKey, Role>,
+    pub roles: BTreeMap<RoleKey, Role>,
+    /// Each team's members.
+    pub teams: HashMap<String, BTreeSet<Subject>>,
+    /// Each Cluster's labels.
+    pub clusters: BTreeMap<String, Labels>,
+    /// By the namespace that each would own.
+    pub workspaces: HashMap<String, Workspace>,
+    pub workspace_types: HashMap<String, WorkspaceTypeSpec>,
     pub policies: HashMap<String, Policy>,
     /// By the UID of their request, and then their own.
     approvals: HashMap<String, BTreeMap<String, Approval>>,
@@ -79,6 +87,9 @@ pub enum Interest {
     /// The service accounts in a namespace.
     Accounts(String),
     Policy(String),
+    Team(String),
+    Clusters,
+    Workspaces,
     /// The answers to a request.
     Approvals(Uid),
     /// Objects of a kind in a namespace: one by name, or any.

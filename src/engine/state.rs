@@ -24,6 +24,9 @@ pub struct State {
     /// The spec that the stage was reached under.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub basis: Option<Basis>,
+    /// Set while something is lent with no binding. It is all that the webhooks go by.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lent: Option<Lent>,
     /// What was last approved, in a request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approved: Option<Box<Approved>>,
@@ -92,6 +95,12 @@ pub struct ObjectRef {
     pub kind: ObjectKind,
     pub name: String,
     pub id: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lent {
+    pub from: Timestamp,
+    pub until: Option<Timestamp>,
 }
 
 /// As much of a spec as is needed to tell what an edit changed.

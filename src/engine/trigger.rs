@@ -35,7 +35,7 @@ pub struct Event {
     pub kind: ObjectKind,
     pub change: Change,
     pub name: Pattern,
-    pub selector: Option<Selector>,
+    pub selector: Option<Box<Selector>>,
     pub needed: u32,
     /// A condition's type, and the statuses that count.
     pub condition: Option<(String, Vec<&'static str>)>,

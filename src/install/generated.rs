@@ -15,9 +15,12 @@ fn files() -> Vec<(String, Vec<serde_json::Value>)> {
         crd["metadata"]["annotations"] = serde_json::json!({"helm.sh/resource-policy": "keep"});
     }
     let rest = [
-        ("deploy/sad.yaml", manifests(&Options { image: Some(DEFAULT_IMAGE.into()) })),
+        ("deploy/sad.yaml", manifests(&Options { image: Some(DEFAULT_IMAGE.into()), ownership: None })),
         ("deploy/chart/templates/guard.yaml", guard::objects()),
         ("deploy/chart/templates/crds.yaml", kept),
+        ("deploy/chart/templates/levels.yaml", super::levels::objects()),
+        ("deploy/chart/files/creator.yaml", guard::creator_stamp()),
+        ("deploy/remote.yaml", roles::for_hub()),
         (
             "deploy/chart/templates/roles.yaml",
             [roles::for_people(), roles::for_controller(), roles::for_sweeper("sad-sweeper")].concat(),

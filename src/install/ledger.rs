@@ -188,7 +188,7 @@ async fn suspects(
             let fingerprint = if kind == DELEGATIONS {
                 delegations::read(&stored, meta.created()).fingerprint
             } else {
-                records::fingerprint(&stored)
+                records::fingerprint(kind, &stored)
             };
             let revision = Revision {
                 uid: &meta.uid,
@@ -197,7 +197,7 @@ async fn suspects(
                 token: &meta.annotations.accept,
             };
             let known =
-                Checkpoint::sealed(&stored, sealer).is_some_and(|checkpoint| checkpoint.trust.accepts(&revision));
+                Checkpoint::sealed(&stored, sealer).is_some_and(|(_, checkpoint)| checkpoint.trust.accepts(&revision));
             (!known && in_force.is_none_or(|since| meta.created() < since)).then(|| revision.entry())
         };
         suspects.extend(api.list_with(&Query::new(kind.all("")), judge).await?.0.into_iter().flatten());

@@ -2,6 +2,8 @@
 
 pub mod guard;
 pub mod ledger;
+pub mod levels;
+pub mod ownership;
 mod roles;
 mod workload;
 
@@ -18,6 +20,7 @@ pub const DEFAULT_IMAGE: &str = concat!("sad:", env!("CARGO_PKG_VERSION"));
 pub struct Options {
     /// `None` leaves out what runs in the cluster.
     pub image: Option<String>,
+    pub ownership: Option<ownership::Ownership>,
 }
 
 /// Every object, in the order of applying: the guard stands before there is anything to guard.
@@ -26,10 +29,12 @@ pub fn manifests(options: &Options) -> Vec<Value> {
     all.extend(crds());
     all.push(namespace());
     all.extend(roles::for_people());
+    all.extend(levels::objects());
     all.extend(roles::for_controller());
     if let Some(image) = &options.image {
-        all.extend(workload::objects(image));
+        all.extend(workload::objects(image, options.ownership.is_some()));
     }
+    all.extend(options.ownership.iter().flat_map(ownership::Ownership::objects));
     all
 }
 

@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{NAME, ledger, object};
+use super::{NAME, ledger, object, ownership};
 use crate::{
     api::{GROUP, HOME_NAMESPACE},
-    cluster::{records, seal},
+    cluster::records,
     engine::record::RecordKind,
 };
 
@@ -49,6 +49,13 @@ pub fn for_controller() -> Vec<Value> {
     let everywhere = json!([
         rule(GROUP, &[DELEGATIONS], &["list", "watch", "patch"]),
         rule(GROUP, &records, WATCH),
+        rule(GROUP, &["clusters", "workspaces"], &["patch"]),
+        // The guard lets it delete no namespace but a workspace's.
+        rule("", &["namespaces"], &["create", "delete"]),
+        // With no `escalate`, it can put in a role only what it holds itself.
+        rule(RBAC, &["roles"], &["create"]),
+        rule(GROUP, &["workspaces/content"], &["admin", "access", "member"]),
+        rule("authorization.k8s.io", &["subjectaccessreviews"], &["create"]),
         rule(GROUP, &statuses.iter().map(String::as_str).collect::<Vec<_>>(), &["update"]),
         rule(RBAC, BINDINGS, &["get", "list", "watch", "create", "update", "patch", "delete"]),
         rule(RBAC, &["roles", "clusterroles"], &["list", "watch", "bind"]),
@@ -65,7 +72,7 @@ pub fn for_controller() -> Vec<Value> {
     // RBAC cannot limit `create` by name.
     let at_home = json!([
         rule("", &["secrets", "configmaps"], &["create"]),
-        named("", "secrets", &[seal::SECRET], &["get"]),
+        rule("", &["secrets"], &["get"]),
         named("", "configmaps", &[ledger::CONFIG_MAP], &["get", "update"]),
         rule("coordination.k8s.io", &["leases"], &["create"]),
         named("coordination.k8s.io", "leases", &[NAME], &["get", "list", "watch", "update"]),
@@ -73,6 +80,50 @@ pub fn for_controller() -> Vec<Value> {
     let mut all = vec![account(NAME)];
     all.extend(role_for(NAME, "", "sad:controller", everywhere));
     all.extend(role_for(NAME, HOME_NAMESPACE, "sad:controller", at_home));
+    all
+}
+
+/// `guarded` are plurals with their groups.
+pub fn for_ownership(guarded: &[(&str, &str)]) -> Vec<Value> {
+    let registration = named(
+        "admissionregistration.k8s.io",
+        "validatingwebhookconfigurations",
+        &[ownership::NAME],
+        &["list", "watch", "patch"],
+    );
+    // An exec or a scale is judged by its parent's label. Secrets have no such subresource.
+    let parents = guarded
+        .iter()
+        .filter(|resource| **resource != ("secrets", ""))
+        .map(|(plural, group)| rule(group, &[plural], &["get"]));
+    let everywhere = role_for(NAME, "", "sad:team-ownership", [registration].into_iter().chain(parents).collect());
+    [
+        everywhere,
+        role_for(
+            NAME,
+            HOME_NAMESPACE,
+            "sad:team-ownership",
+            json!([named("", "secrets", &[ownership::SECRET], &["update"])]),
+        ),
+    ]
+    .concat()
+}
+
+/// What a hub needs on a remote cluster, and a sweeper for when the hub is gone.
+#[cfg(test)]
+pub fn for_hub() -> Vec<Value> {
+    let rules = json!([
+        rule(RBAC, BINDINGS, &["get", "list", "watch", "create", "update", "patch", "delete"]),
+        rule(RBAC, &["roles"], &["list", "watch", "bind"]),
+        rule(RBAC, &["clusterroles"], &["list", "watch", "bind", "escalate", "create", "update", "delete"]),
+        rule("", &["namespaces"], &["list", "watch", "create"]),
+        rule("", &["serviceaccounts"], WATCH),
+        // If that cluster has a guard of its own, this is how the guard knows a controller.
+        rule(GROUP, &["subjectaccessdelegations/status"], &["update"]),
+    ]);
+    let mut all = vec![super::namespace(), account("sad-hub")];
+    all.extend(role_for("sad-hub", "", "sad:remote-hub", rules));
+    all.extend(super::workload::sweeper(super::DEFAULT_IMAGE));
     all
 }
 

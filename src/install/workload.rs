@@ -2,34 +2,40 @@
 
 use serde_json::{Value, json};
 
-use super::{NAME, object, roles};
+use super::{NAME, object, ownership::PORT, roles};
 use crate::api::HOME_NAMESPACE;
 
 const SWEEPER: &str = "sad-sweeper";
 
-pub fn objects(image: &str) -> Vec<Value> {
+pub fn objects(image: &str, team_ownership: bool) -> Vec<Value> {
     let selector = json!({"matchLabels": labels("controller")});
     let budget =
         json!({"spec": {"maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow", "selector": selector}});
-    let mut all = roles::for_sweeper(SWEEPER);
+    let mut all = sweeper(image);
     all.extend([
-        controller(image, &selector),
+        controller(image, &selector, team_ownership),
         object("policy/v1", "PodDisruptionBudget", HOME_NAMESPACE, NAME, budget),
-        sweeper(image),
     ]);
     all
 }
 
-fn labels(component: &str) -> Value {
+pub fn labels(component: &str) -> Value {
     json!({"app.kubernetes.io/name": NAME, "app.kubernetes.io/component": component})
 }
 
-fn controller(image: &str, selector: &Value) -> Value {
-    let mut pod = pod("controller", NAME, image, &["run", "--leader-elect", "--listen=:8080", "--log-format=json"]);
+fn controller(image: &str, selector: &Value, team_ownership: bool) -> Value {
+    let (mut args, listen) =
+        (vec!["run", "--leader-elect", "--listen=:8080", "--log-format=json"], format!("--webhook-listen=:{PORT}"));
+    let mut ports = vec![json!({"name": "metrics", "containerPort": 8080})];
+    if team_ownership {
+        args.extend([&listen, "--team-ownership"]);
+        ports.push(json!({"name": "webhooks", "containerPort": PORT}));
+    }
+    let mut pod = pod("controller", NAME, image, &args);
     pod["metadata"]["annotations"] = json!({"prometheus.io/scrape": "true", "prometheus.io/port": "8080"});
     pod["spec"]["topologySpreadConstraints"] = json!([{"maxSkew": 1, "topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": selector}]);
     let container = &mut pod["spec"]["containers"][0];
-    container["ports"] = json!([{"name": "metrics", "containerPort": 8080}]);
+    container["ports"] = json!(ports);
     container["livenessProbe"] =
         json!({"httpGet": {"path": "/healthz", "port": "metrics"}, "periodSeconds": 10, "timeoutSeconds": 5});
     container["readinessProbe"] =
@@ -43,7 +49,7 @@ fn controller(image: &str, selector: &Value) -> Value {
     )
 }
 
-fn sweeper(image: &str) -> Value {
+pub fn sweeper(image: &str) -> Vec<Value> {
     let mut pod = pod("sweeper", SWEEPER, image, &["sweep"]);
     pod["spec"]["restartPolicy"] = json!("Never");
     let spec = json!({
@@ -51,7 +57,8 @@ fn sweeper(image: &str) -> Value {
         "successfulJobsHistoryLimit": 3, "failedJobsHistoryLimit": 3,
         "jobTemplate": {"spec": {"activeDeadlineSeconds": 120, "backoffLimit": 0, "template": pod}},
     });
-    object("batch/v1", "CronJob", HOME_NAMESPACE, SWEEPER, json!({"spec": spec}))
+    [roles::for_sweeper(SWEEPER), vec![object("batch/v1", "CronJob", HOME_NAMESPACE, SWEEPER, json!({"spec": spec}))]]
+        .concat()
 }
 
 /// Meets the `restricted` Pod Security level. It has no CPU limit, since throttling would delay revocations.

@@ -75,21 +75,22 @@ pub fn check(document: &Document) -> Option<Checked> {
         return Some(checked);
     };
     check_envelope(document, findings);
-    let mut spec = value["spec"].clone();
+    let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
+    let mut spec = Some(&value["spec"]).filter(|spec| !spec.is_null()).unwrap_or(&schema["default"]).clone();
     if spec.is_null() {
         findings.refuse("spec", "is missing: add it");
         return Some(checked);
     }
-    schema::check(
-        &mut spec,
-        &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"],
-        "spec",
-        findings,
-    );
+    schema::check(&mut spec, schema, "spec", findings);
     let namespace = value["metadata"]["namespace"].as_str().unwrap_or("default");
     let mut engine = Findings::default();
     match RecordKind::ALL.into_iter().find(|record| records::resource(*record).kind == kind) {
-        Some(record) => drop(Record::compile(record, spec, &Identity::default(), &mut engine)),
+        Some(record) => drop(Record::compile(
+            record,
+            spec,
+            &Identity { name: document.name().trim_end_matches('-').into(), ..Identity::default() },
+            &mut engine,
+        )),
         None => {
             checked.delegation = decode(spec, &mut engine);
             match checked.delegation.as_ref().map(|spec| Plan::compile(spec, namespace)) {

@@ -7,4 +7,5 @@ mod read;
 mod schema;
 
 pub use check::check;
+pub use decode::text;
 pub use read::{Document, files, read};

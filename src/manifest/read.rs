@@ -29,6 +29,11 @@ pub struct Document {
 }
 
 impl Document {
+    /// One that came from no file.
+    pub fn of(value: Value) -> Self {
+        Self { value, file: String::new(), offset: 0, lines: Lines::default() }
+    }
+
     /// `FILE:LINE` of one of its fields.
     pub fn place(&self, field: &str) -> String {
         format!("{}:{}", self.file, self.line(field))

@@ -47,6 +47,14 @@ impl Client {
         Self { inner: config.try_into().unwrap(), persona: None }
     }
 
+    pub fn from_kubeconfig(path: &std::path::Path) -> Self {
+        let kubeconfig = kube::config::Kubeconfig::read_from(path).unwrap();
+        let inner = RUNTIME.block_on(async {
+            kube::Config::from_custom_kubeconfig(kubeconfig, &Default::default()).await.unwrap().try_into().unwrap()
+        });
+        Self { inner, persona: None }
+    }
+
     pub fn acting_as(&self, user: &str, groups: &[&str]) -> Self {
         Self {
             inner: self.inner.clone(),

@@ -9,6 +9,7 @@ mod plane;
 mod process;
 mod proxy;
 pub mod soak;
+mod webhooks;
 
 use std::{
     path::{Path, PathBuf},
@@ -23,6 +24,7 @@ pub use plane::{Plane, PlaneOptions};
 pub use process::{Process, Run, Runner, free_port};
 pub use proxy::{Action, Call, Proxy};
 use serde_json::Value;
+pub use webhooks::{Authorizer, connect_tls};
 
 pub const CONTROLLER_USER: &str = "system:serviceaccount:sad-system:sad";
 

@@ -74,7 +74,10 @@ impl Plane {
         write("tls.key", &signing_key.serialize_pem());
         write("accounts.key", &accounts.serialize_pem());
         write("accounts.pub", &accounts.public_key_pem());
-        write("tokens.csv", &format!("{token},admin,admin,system:masters\n"));
+        write(
+            "tokens.csv",
+            &format!("{token},admin,admin,system:masters\nm{token},system:kube-controller-manager,manager\n"),
+        );
         write("audit.yaml", AUDIT_POLICY);
 
         let [port, client, peer] = [(); 3].map(|()| free_port());
@@ -109,9 +112,14 @@ impl Plane {
         let running = launch(&mut api_server, dir.path(), &admin);
 
         let kubeconfig = write_kubeconfig(dir.path(), &server, &json!({"token": token}));
-        let flags = "--secure-port=0 --leader-elect=false --controllers=namespace,garbagecollector,clusterrole-aggregation --kube-api-qps=200";
+        // As in a real cluster, each of its controllers has an identity of its own, and none is an administrator.
+        let flags = "--secure-port=0 --leader-elect=false --controllers=namespace,garbagecollector,clusterrole-aggregation --kube-api-qps=200 --use-service-account-credentials";
         let manager = Process::spawn(
-            command("kube-controller-manager", flags).arg("--kubeconfig").arg(&kubeconfig),
+            command("kube-controller-manager", flags).arg("--kubeconfig").arg(write_kubeconfig(
+                dir.path(),
+                &server,
+                &json!({"token": format!("m{token}")}),
+            )),
             &dir.path().join("manager.log"),
         );
         let edit = "/apis/rbac.authorization.k8s.io/v1/clusterroles/admin";
@@ -169,6 +177,15 @@ impl Plane {
     /// `user` is a kubeconfig's user entry.
     pub fn kubeconfig_for(&self, server: &str, user: &Value) -> PathBuf {
         write_kubeconfig(self.dir(), server, user)
+    }
+
+    /// A kubeconfig that needs no other file, as text.
+    pub fn portable_kubeconfig(&self, user: &Value) -> String {
+        let mut config: Value =
+            serde_json::from_slice(&std::fs::read(self.kubeconfig_for(&self.server, user)).unwrap()).unwrap();
+        let authority = k8s_openapi::ByteString(self.authority.pem().into_bytes());
+        config["clusters"][0]["cluster"] = json!({"server": self.server, "certificate-authority-data": authority});
+        config.to_string()
     }
 
     /// A kubeconfig that acts as `user`.

@@ -24,6 +24,8 @@ tests:
   - {series: sad_stalled_delegations, values: 1x30}
   - {series: sad_pending_requests, values: 1x30}
   - {series: sad_break_glass_total, values: 0x20 1x10}
+  - {series: sad_unreachable_clusters, values: 1x30}
+  - {series: 'sad_webhook_decisions_total{decision="stale"}', values: 0+9x30}
   - {series: sad_clock_offset_seconds, values: -9x30}
   promql_expr_test:
   - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -39,3 +41,5 @@ tests:
     - {labels: '{alertname="SadClockOff"}', value: 1}
     - {labels: '{alertname="SadRequestWaiting"}', value: 1}
     - {labels: '{alertname="SadBreakGlass"}', value: 1}
+    - {labels: '{alertname="SadClusterUnreachable"}', value: 1}
+    - {labels: '{alertname="SadWebhooksStale"}', value: 1}

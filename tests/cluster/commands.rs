@@ -193,7 +193,7 @@ fn list_explain_timeline_and_history_say_what_is_so() {
     let csv = sad(&s, "history -o csv --subject $-now").ok();
     assert!(
         csv.starts_with("namespace,name,round,start,end,")
-            && csv.ends_with(&s.text(",,$-now,Role/reader,$,INC-1,,,false\n")),
+            && csv.ends_with(&s.text(",,$-now,Role/reader,$,,INC-1,,,false\n")),
         "{csv}"
     );
 }

@@ -188,6 +188,6 @@ fn watches_are_shared_start_only_when_needed_and_never_carry_a_secret() {
             .all(|it| it["metadata"]["finalizers"].is_array() && !s.events(it, "Granted").is_empty())
     });
     let quiet = proxy.calls().len();
-    testbed::eventually("the watches are renewed", || proxy.calls().len() >= quiet + 11);
+    testbed::eventually("the watches are renewed", || proxy.calls().len() >= quiet + 15);
     assert!(proxy.calls()[quiet..].iter().all(|(call, _)| call.is_watch()));
 }

@@ -15,7 +15,7 @@ fn apply(s: &Scene, example: &str) -> Value {
 fn every_example_is_valid_and_applies() {
     let s = Scene::alone();
     let _controller = s.launch().start();
-    let checked = s.sad().run("validate examples examples/demo");
+    let checked = s.sad().run("validate examples examples/demo examples/fleet examples/webhooks");
     assert_eq!((checked.code, &*checked.stderr), (0, ""));
     s.plane.kubectl().run(&s.text("apply -n $ -f examples")).ok();
     let all = s.admin.list(crate::scene::DELEGATIONS);

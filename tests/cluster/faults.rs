@@ -130,14 +130,14 @@ fn a_watch_that_expires_or_goes_silent_misses_nothing() {
         let (action, before) = (if silent { Action::Swallow } else { Action::Hang }, proxy.calls().len());
         proxy.on(action, Call::is_watch);
         eventually("the watches are silent", || {
-            proxy.calls()[before..].iter().filter(|(_, done)| *done == action).count() >= 9
+            proxy.calls()[before..].iter().filter(|(_, done)| *done == action).count() >= 15
         });
         s.admin.delete(&pod);
         s.admin.delete(&source);
         s.destroy(&deleted);
         if !silent {
             proxy.on(Action::Expire, Call::is_watch);
-            eventually("they have expired", || proxy.count(Action::Expire) >= 9);
+            eventually("they have expired", || proxy.count(Action::Expire) >= 15);
         }
         proxy.heal();
         ["pod", "copy", "deleted"].iter().for_each(|who| s.denied(&format!("$-{name}-{who}")));

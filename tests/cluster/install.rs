@@ -13,10 +13,27 @@ fn sorted(text: &str) -> Vec<Value> {
     let mut objects = yaml_documents(text);
     for object in &mut objects {
         // The chart alone marks its CRDs to be kept.
-        object["metadata"].as_object_mut().unwrap().remove("annotations");
+        if object["kind"] == "CustomResourceDefinition" {
+            object["metadata"].as_object_mut().unwrap().remove("annotations");
+        }
     }
     objects.sort_by_key(|object| (object["kind"].to_string(), object["metadata"].to_string()));
     objects
+}
+
+#[test]
+fn the_chart_and_print_agree_on_team_ownership() {
+    let flags = "--team-ownership deployments,pods,secrets,things.example.com --team-namespaces a,b --team-label owner --team-admin-groups ops";
+    let values = "teamOwnership.resources={deployments.apps,pods,secrets,things.example.com},teamOwnership.namespaces={a,b},teamOwnership.label=owner,teamOwnership.adminGroups={ops}";
+    let printed = sorted(&Runner::new(SAD).run(&format!("install --print {flags}")).ok());
+    let rendered = sorted(
+        &Runner::new(helm()).run(&format!("template sad deploy/chart --kube-version 1.37.0 --set {values}")).ok(),
+    );
+    assert_eq!(rendered.len(), printed.len());
+    rendered.iter().zip(&printed).for_each(|(chart, ours)| assert_eq!(chart, ours));
+    Runner::new(helm())
+        .run("template sad deploy/chart --kube-version 1.37.0 --set teamOwnership.resources={deployments}")
+        .refused("PLURAL.GROUP");
 }
 
 #[test]
@@ -44,7 +61,9 @@ fn helm_installs_upgrades_and_uninstalls() {
     let controller = s.launch().start();
     controller.wait_for_log("the guard is in force");
     works(&s, "alice");
-    helm("upgrade sad deploy/chart --reuse-values --set image.tag=next,replicas=3,extraArgs[0]=--ntp-hosts=127.0.0.1");
+    helm(
+        "upgrade sad deploy/chart --reuse-values --set authorizer.secretName=files,authorizer.workspaceRoot=root,image.tag=next,replicas=3,extraArgs[0]=--ntp-hosts=127.0.0.1",
+    );
     let deployment = s.admin.reread(&s.object("Deployment", "sad-system/sad", "{}")).unwrap();
     assert_eq!(deployment["spec"]["template"]["spec"]["containers"][0]["image"], "example.com/sad:next");
     works(&s, "bob");

@@ -44,7 +44,7 @@ fn draft(s: &Scene, name: &str, overlay: &str) -> Value {
     request
 }
 
-fn ask(s: &Scene, name: &str, overlay: &str) -> Value {
+pub fn ask(s: &Scene, name: &str, overlay: &str) -> Value {
     let request = s.user("$-alice").create(&draft(s, name, overlay));
     s.status(&request);
     request
@@ -235,10 +235,17 @@ fn nothing_goes_past_the_policy() {
     s.namespace("$-shop-eu");
     let request = ask(&s, "fits", "{reason: why, namespaces: ['$-shop-e*']}");
     s.allowed("$-alice $-shop-eu");
-    refused(
-        s.user("$-alice").try_patch(&request, &s.yaml("spec: {policy: null, requester: null}")),
-        "`bind` on roles/reader",
-    );
+    // Anyone may lend their own rights, so the guard alone would let both of these through.
+    let own = "originSubject: {kind: User, name: $-alice}, clusterWide: false, namespaces: null";
+    let plain = s
+        .user("$-alice")
+        .create(&s.delegation("plain", "{originSubject: {kind: User, name: $-alice}, clusterWide: false}"));
+    for (object, patch) in
+        [(&request, format!("{own}, policy: null, requester: null")), (&plain, "policy: $, requester: $-alice".into())]
+    {
+        let refusal = s.user("$-alice").try_patch(object, &s.yaml(&format!("spec: {{{patch}}}"))).unwrap_err();
+        assert!(refusal.message.contains("policy cannot be added or removed"), "{refusal:?}");
+    }
     assert!(s.user("$-alice").try_patch(&request, &s.yaml("spec: {policy: null}")).is_err());
 }
 
@@ -265,6 +272,18 @@ fn break_glass_raises_a_warning_and_no_edit_stretches_or_restarts_it() {
     alice.patch(&postponed, &json!({"spec": {"notBefore": crate::scene::in_seconds(2)}}));
     assert_eq!(s.status(&postponed)["phase"], "Completed");
     s.denied("$-alice");
+}
+
+#[test]
+fn widening_a_break_glass_request_raises_another_warning() {
+    let s = Scene::shared();
+    s.namespace("$-b");
+    policy(&s, "{approvals: 0, namespaces: [$, $-b]}");
+    let request = ask(&s, "glass", "{reason: a}");
+    s.allowed("$-alice");
+    s.user("$-alice").patch(&request, &s.yaml("spec: {namespaces: [$, $-b]}"));
+    s.allowed("$-alice $-b");
+    eventually("both are Events", || s.events(&request, "BreakGlass").len() == 2);
 }
 
 #[test]

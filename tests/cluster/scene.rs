@@ -77,6 +77,14 @@ impl Scene {
         scene
     }
 
+    /// The same namespace, on another control plane.
+    pub fn elsewhere(&self) -> Self {
+        let mut other = Self::disposable();
+        other.ns.clone_from(&self.ns);
+        other.namespace("$");
+        other
+    }
+
     /// The controller of a shared scene.
     pub fn controller(&self) -> &'static Controller {
         &SHARED.1
@@ -317,7 +325,12 @@ impl Scene {
 impl Drop for Scene {
     fn drop(&mut self) {
         if self.reusable && !std::thread::panicking() {
-            self.admin.list(DELEGATIONS).iter().for_each(|delegation| self.destroy(delegation));
+            for kind in ["subjectaccessdelegations", "clusters", "teams"] {
+                self.admin
+                    .list(&format!("/apis/authz.sad/v1alpha1/{kind}"))
+                    .iter()
+                    .for_each(|object| self.destroy(object));
+            }
             self.admin.bindings(OURS).iter().for_each(|binding| self.destroy(binding));
             let _ = self.admin.call(
                 "DELETE",

@@ -51,6 +51,67 @@ spec:
               clusterWide:
                 description: Whether cluster-wide rights are lent cluster-wide, or only in the namespaces. The default is true when `namespaces` is absent, and false when it is set.
                 type: boolean
+              clusters:
+                description: Lends the rights on these clusters, in place of this one. Triggers are still judged here.
+                properties:
+                  names:
+                    description: Clusters by name. No wildcards.
+                    items:
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    maxItems: 256
+                    type: array
+                  selector:
+                    description: Clusters by their labels. It may not be empty.
+                    properties:
+                      matchExpressions:
+                        description: Further requirements.
+                        items:
+                          description: One requirement on a label.
+                          properties:
+                            key:
+                              description: The label's key.
+                              maxLength: 317
+                              minLength: 1
+                              type: string
+                            operator:
+                              description: In, NotIn, Exists or DoesNotExist.
+                              enum:
+                              - In
+                              - NotIn
+                              - Exists
+                              - DoesNotExist
+                              type: string
+                            values:
+                              description: Needed by In and NotIn, and refused by the others.
+                              items:
+                                type: string
+                              maxItems: 256
+                              type: array
+                          required:
+                          - key
+                          - operator
+                          type: object
+                        maxItems: 32
+                        type: array
+                      matchLabels:
+                        additionalProperties:
+                          type: string
+                        description: Labels that must have exactly these values.
+                        maxProperties: 32
+                        type: object
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "the selector is empty, and would match everything: give it a label"
+                      rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
+                type: object
+                x-kubernetes-validations:
+                - message: "it chooses no cluster: set names or selector"
+                  rule: has(self.selector) || (has(self.names) && size(self.names) > 0)
+              createNamespaces:
+                description: Creates the namespaces that are named literally and are missing, when the window opens. None is ever deleted.
+                type: boolean
               deletionTime:
                 description: Shorthand for one Time deletion trigger. Refused beside deletionTriggers.
                 maxLength: 253
@@ -200,11 +261,12 @@ spec:
                   description: One who gains the rights.
                   properties:
                     kind:
-                      description: ServiceAccount, User or Group.
+                      description: ServiceAccount, User, Group, or Team, which stands for its members.
                       enum:
                       - ServiceAccount
                       - User
                       - Group
+                      - Team
                       type: string
                     name:
                       description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
@@ -226,8 +288,14 @@ spec:
                 maxItems: 256
                 minItems: 1
                 type: array
+              enforcement:
+                description: "Bindings (the default), or Authorizer: no binding is written, and the API server asks about each request."
+                enum:
+                - Bindings
+                - Authorizer
+                type: string
               excludeNamespaces:
-                description: Names or wildcards that the wildcards in `namespaces` skip.
+                description: Names, wildcards or expressions that wildcards, expressions and the selector skip.
                 items:
                   maxLength: 253
                   minLength: 1
@@ -239,8 +307,51 @@ spec:
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
+              namespaceSelector:
+                description: Adds the namespaces with these labels to `namespaces`, and like it turns off the defaults. It may not be empty.
+                properties:
+                  matchExpressions:
+                    description: Further requirements.
+                    items:
+                      description: One requirement on a label.
+                      properties:
+                        key:
+                          description: The label's key.
+                          maxLength: 317
+                          minLength: 1
+                          type: string
+                        operator:
+                          description: In, NotIn, Exists or DoesNotExist.
+                          enum:
+                          - In
+                          - NotIn
+                          - Exists
+                          - DoesNotExist
+                          type: string
+                        values:
+                          description: Needed by In and NotIn, and refused by the others.
+                          items:
+                            type: string
+                          maxItems: 256
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    maxItems: 32
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: Labels that must have exactly these values.
+                    maxProperties: 32
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: "the selector is empty, and would match everything: give it a label"
+                  rule: (has(self.matchLabels) && size(self.matchLabels) > 0) || (has(self.matchExpressions) && size(self.matchExpressions) > 0)
               namespaces:
-                description: "Where the rights apply: names, or wildcards with `*`. The default is the delegation's own namespace."
+                description: "Where the rights apply: names, wildcards with `*`, or regular expressions between slashes that must match the whole name. The default is the delegation's own namespace."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -261,14 +372,19 @@ spec:
               originSubject:
                 description: The role, or the subject, whose rights are lent.
                 properties:
+                  allowScale:
+                    description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                    type: boolean
                   kind:
-                    description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                    description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                     enum:
                     - Role
                     - ClusterRole
                     - ServiceAccount
                     - User
                     - Group
+                    - AccessLevel
+                    - Team
                     type: string
                   name:
                     description: Its name. No wildcards.
@@ -280,6 +396,9 @@ spec:
                     maxLength: 63
                     minLength: 1
                     type: string
+                  portForwarding:
+                    description: "With an AccessLevel: also allows port forwarding."
+                    type: boolean
                 required:
                 - kind
                 - name
@@ -469,16 +588,18 @@ spec:
             x-kubernetes-validations:
             - message: "a request has both policy and requester: set both, or neither"
               rule: has(self.policy) == has(self.requester)
+            - message: "policy cannot be added or removed: create a new delegation"
+              rule: has(self.policy) == has(oldSelf.policy)
             - message: "nothing ends the access: set deletionTriggers, maxDuration or notAfter (standing access is a Time deletion trigger of `never`)"
               rule: (has(self.deletionTriggers) && size(self.deletionTriggers) > 0) || has(self.deletionTime) || has(self.maxDuration) || has(self.notAfter)
             - message: "deletionTime cannot stand beside deletionTriggers: move it there, as a trigger of kind Time"
               rule: "!has(self.deletionTime) || !has(self.deletionTriggers) || size(self.deletionTriggers) == 0"
             - message: "a ClusterRole is lent either in namespaces or clusterWide: remove one of the two"
-              rule: self.originSubject.kind != 'ClusterRole' || !has(self.namespaces) || !has(self.clusterWide) || !self.clusterWide
+              rule: self.originSubject.kind != 'ClusterRole' || (!has(self.namespaces) && !has(self.namespaceSelector)) || !has(self.clusterWide) || !self.clusterWide
             - message: "revoked cannot be unset: create a new delegation"
               rule: "!has(oldSelf.revoked) || !oldSelf.revoked || (has(self.revoked) && self.revoked)"
             - message: "this edit would widen the access to the whole cluster: say clusterWide: true if you mean it, or else clusterWide: false"
-              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces)))"
+              rule: "has(self.clusterWide) || !(self.originSubject.kind != 'Role' && (has(self.clusterWide) ? self.clusterWide : !has(self.namespaces) && !has(self.namespaceSelector))) || (oldSelf.originSubject.kind != 'Role' && (has(oldSelf.clusterWide) ? oldSelf.clusterWide : !has(oldSelf.namespaces) && !has(oldSelf.namespaceSelector)))"
           status:
             description: What the controller has done. Only the controller may write it.
             properties:
@@ -492,6 +613,9 @@ spec:
                 items:
                   description: One lent binding.
                   properties:
+                    cluster:
+                      description: The Cluster that it is on. Absent for this one.
+                      type: string
                     name:
                       description: Its name.
                       type: string
@@ -509,6 +633,30 @@ spec:
               checkpoint:
                 description: What the controller needs to carry on after a restart. Its form is private.
                 type: string
+              clusters:
+                description: How it stands on each of the other clusters that it reaches, or has not yet left.
+                items:
+                  description: How a delegation stands on one other cluster.
+                  properties:
+                    accessMayRemain:
+                      description: True while access that should have ended has not been seen to.
+                      type: boolean
+                    bindings:
+                      description: How many lent bindings are there, or may be.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    message:
+                      description: What is wrong there.
+                      type: string
+                    name:
+                      description: The Cluster's name.
+                      type: string
+                    reachable:
+                      description: Whether the controller can work with it now.
+                      type: boolean
+                  type: object
+                type: array
               conditions:
                 description: Ready, Stalled, Active and MayOutliveWindow. Active is true for as long as any lent access works.
                 items:
@@ -684,6 +832,11 @@ spec:
                       items:
                         type: string
                       type: array
+                    clusters:
+                      description: The other clusters that they applied on.
+                      items:
+                        type: string
+                      type: array
                     end:
                       description: When the controller knew that access was gone. Absent while it is held.
                       format: date-time
@@ -781,13 +934,21 @@ spec:
               clusterWide:
                 description: Whether the rights may be requested cluster-wide.
                 type: boolean
+              clusters:
+                description: The Clusters that a request must name one or more of. Without it, a request is for this cluster.
+                items:
+                  maxLength: 253
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
               maxDuration:
                 description: The longest that access may last, from its grant to its revocation, such as 4h.
                 maxLength: 253
                 minLength: 1
                 x-kubernetes-int-or-string: true
               namespaces:
-                description: "Where: names, or wildcards with `*`. Wildcards skip `kube-*` and the controller's own namespace."
+                description: "Where: names, wildcards with `*`, or expressions between slashes. `kube-*` and the controller's own namespace are allowed only by name."
                 items:
                   maxLength: 253
                   minLength: 1
@@ -799,14 +960,19 @@ spec:
                 items:
                   description: The role, or the subject, whose rights are lent.
                   properties:
+                    allowScale:
+                      description: "With an AccessLevel: also allows scaling Deployments and StatefulSets."
+                      type: boolean
                     kind:
-                      description: A Role or a ClusterRole is bound. The bindings of a ServiceAccount, a User or a Group are copied.
+                      description: A Role, a ClusterRole or an AccessLevel is bound. The bindings of a ServiceAccount, a User or a Group are copied. A Team lends its membership, and the bindings of its groups.
                       enum:
                       - Role
                       - ClusterRole
                       - ServiceAccount
                       - User
                       - Group
+                      - AccessLevel
+                      - Team
                       type: string
                     name:
                       description: Its name. No wildcards.
@@ -818,6 +984,9 @@ spec:
                       maxLength: 63
                       minLength: 1
                       type: string
+                    portForwarding:
+                      description: "With an AccessLevel: also allows port forwarding."
+                      type: boolean
                   required:
                   - kind
                   - name
@@ -839,7 +1008,7 @@ spec:
                 description: What the controller has accepted. Its form is private.
                 type: string
               conditions:
-                description: Ready, and Stalled while a person must act.
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
                 items:
                   description: One aspect of the object's state.
                   properties:
@@ -994,7 +1163,494 @@ spec:
                 description: What the controller has accepted. Its form is private.
                 type: string
               conditions:
-                description: Ready, and Stalled while a person must act.
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: teams.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Team
+    listKind: TeamList
+    plural: teams
+    singular: team
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A named set of groups, users and service accounts. As a destination it stands for its members.
+        properties:
+          spec:
+            default: {}
+            description: "Who is in the team. Names are exact: `*` is not a wildcard here."
+            properties:
+              groups:
+                description: Groups, as the identity provider names them.
+                items:
+                  maxLength: 512
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
+              serviceAccounts:
+                description: Service accounts.
+                items:
+                  description: A service account.
+                  properties:
+                    name:
+                      description: Its name.
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                    namespace:
+                      description: Its namespace.
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                  required:
+                  - namespace
+                  - name
+                  type: object
+                maxItems: 256
+                type: array
+              users:
+                description: Users.
+                items:
+                  maxLength: 512
+                  minLength: 1
+                  type: string
+                maxItems: 1024
+                type: array
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: clusters.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Cluster
+    listKind: ClusterList
+    plural: clusters
+    singular: cluster
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Reachable")].status
+      name: Reachable
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Another cluster that delegations can lend rights on, chosen by its name or its labels.
+        properties:
+          spec:
+            description: How to reach the cluster.
+            properties:
+              kubeconfigSecretRef:
+                description: The Secret, in the controller's namespace, that holds its kubeconfig. A rotated one is picked up.
+                properties:
+                  key:
+                    description: The key. The default is `kubeconfig`.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
+            required:
+            - kubeconfigSecretRef
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: workspaces.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: Workspace
+    listKind: WorkspaceList
+    plural: workspaces
+    singular: workspace
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.type
+      name: Type
+      type: string
+    - jsonPath: .status.namespace
+      name: Owns
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Owns one new namespace, which only those with rights on its `workspaces/content` may enter. Deleting it deletes that namespace.
+        properties:
+          spec:
+            description: What kind of workspace it is. It cannot be changed.
+            properties:
+              creator:
+                description: The user name of whoever creates it, who becomes its admin. From Kubernetes 1.36 it is filled in.
+                maxLength: 512
+                minLength: 1
+                type: string
+              system:
+                description: Closes it to all but cluster administrators.
+                type: boolean
+              type:
+                description: Its WorkspaceType, on which its creator needs `use`.
+                maxLength: 253
+                minLength: 1
+                type: string
+            required:
+            - type
+            type: object
+            x-kubernetes-validations:
+            - message: a workspace's spec cannot be changed
+              rule: self == oldSelf
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
+                items:
+                  description: One aspect of the object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: Why, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that it describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: Why, as one word that programs can rely on.
+                      type: string
+                    status:
+                      description: True or False.
+                      type: string
+                    type:
+                      description: The aspect.
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - lastTransitionTime
+                  type: object
+                type: array
+              namespace:
+                description: The namespace that the workspace owns, once it is ready.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              seal:
+                description: Proves that the controller wrote the checkpoint.
+                type: string
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    app.kubernetes.io/name: sad
+  name: workspacetypes.authz.sad
+spec:
+  group: authz.sad
+  names:
+    kind: WorkspaceType
+    listKind: WorkspaceTypeList
+    plural: workspacetypes
+    singular: workspacetype
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The labels and bindings that a new workspace's namespace starts with.
+        properties:
+          spec:
+            default: {}
+            description: What a new workspace's namespace starts with. A change does not reach the workspaces that exist.
+            properties:
+              bindings:
+                description: The RoleBindings in it.
+                items:
+                  description: One RoleBinding.
+                  properties:
+                    clusterRole:
+                      description: The ClusterRole that it binds.
+                      maxLength: 200
+                      minLength: 1
+                      type: string
+                    subjects:
+                      description: Users, groups or service accounts, by exact name. The group `system:sad:workspace:access` is all who may enter.
+                      items:
+                        description: One who gains the rights.
+                        properties:
+                          kind:
+                            description: ServiceAccount, User, Group, or Team, which stands for its members.
+                            enum:
+                            - ServiceAccount
+                            - User
+                            - Group
+                            - Team
+                            type: string
+                          name:
+                            description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          namespace:
+                            description: A ServiceAccount's namespace. The default is the delegation's.
+                            maxLength: 63
+                            minLength: 1
+                            type: string
+                        required:
+                        - kind
+                        - name
+                        type: object
+                      maxItems: 256
+                      minItems: 1
+                      type: array
+                  required:
+                  - clusterRole
+                  - subjects
+                  type: object
+                maxItems: 32
+                type: array
+              labels:
+                additionalProperties:
+                  type: string
+                description: The namespace's labels.
+                maxProperties: 64
+                type: object
+            type: object
+          status:
+            description: Whether the controller honours this object. Only the controller may write it.
+            properties:
+              checkpoint:
+                description: What the controller has accepted. Its form is private.
+                type: string
+              conditions:
+                description: Ready, and Stalled while a person must act. A Cluster also has Reachable.
                 items:
                   description: One aspect of the object's state.
                   properties:

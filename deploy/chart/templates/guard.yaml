@@ -8,7 +8,7 @@ metadata:
 spec:
   failurePolicy: Fail
   matchConditions:
-  - expression: "oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects)))"
+  - expression: "(oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
     name: applies
   matchConstraints:
     matchPolicy: Equivalent
@@ -33,12 +33,12 @@ spec:
   - expression: "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username"
     message: "A request is made, and changed, only by its requester: spec.requester must be your own user name."
     reason: Forbidden
-  - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group']
+  - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group', 'AccessLevel', 'Team']
     message: "The guard does not know this kind of origin: run `sad install` to upgrade it."
     reason: Forbidden
   - expression: variables.asks || !(variables.origin.kind in ['Role', 'ClusterRole']) || authorizer.group('rbac.authorization.k8s.io').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()
     message: To lend a role you need `bind` on it.
-    messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
+    messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
   - expression: "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user || (size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
     message: To lend the rights of someone else you need `impersonate` on them.
@@ -50,19 +50,19 @@ spec:
     reason: Forbidden
   - expression: variables.asks || variables.local || authorizer.group('authz.sad').resource('subjectaccessdelegations').check('create').allowed()
     message: To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.
-    messageExpression: "'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + (variables.local ? '' : ' To stay in this namespace, ' + (has(object.spec.namespaces) ? 'remove namespaces and ' : '') + 'set clusterWide: false.')"
+    messageExpression: "'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
   variables:
   - expression: object.spec.originSubject
     name: origin
-  - expression: has(object.spec.policy)
-    name: asks
-  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace)"
+  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces) && !has(object.spec.namespaceSelector))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace) && !has(object.spec.namespaceSelector) && !has(object.spec.clusters)"
     name: local
   - expression: "variables.local ? request.namespace : ''"
     name: scope
   - expression: "variables.local ? 'in namespace ' + request.namespace : 'cluster-wide'"
     name: place
+  - expression: has(object.spec.policy)
+    name: asks
   - expression: "variables.origin.kind == 'Role' ? 'roles' : 'clusterroles'"
     name: roles
   - expression: "variables.origin.kind != 'ServiceAccount' ? variables.origin.name : 'system:serviceaccount:' + dyn(variables.origin)[?'namespace'].orValue(request.namespace) + ':' + variables.origin.name"
@@ -78,6 +78,120 @@ metadata:
   name: sad-delegations
 spec:
   policyName: sad-delegations
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wider-delegations
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "!has(object.spec.policy) && (object.spec.originSubject.kind in ['AccessLevel', 'Team'] || has(object.spec.createNamespaces) || has(object.spec.clusters)) && (oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - subjectaccessdelegations
+      scope: "*"
+  validations:
+  - expression: "!(variables.level && true) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name(variables.levelRole).check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + variables.levelRole + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && variables.origin.?allowScale.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name('sad:option:allow-scale').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:option:allow-scale' + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && variables.origin.?portForwarding.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace(variables.scope).name('sad:option:port-forwarding').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:option:port-forwarding' + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!(variables.level && (has(object.spec.namespaces) || has(object.spec.namespaceSelector)) && object.spec.?clusterWide.orValue(false)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').namespace('').name('sad:level:user:cluster-scoped').check('bind').allowed()"
+    message: To lend an access level you need `bind` on each of its roles.
+    messageExpression: "'To lend this level you need `bind` on clusterroles/' + 'sad:level:user:cluster-scoped' + ' ' + 'cluster-wide' + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: variables.origin.kind != 'Team' || authorizer.group('authz.sad').resource('teams').name(variables.origin.name).check('impersonate').allowed()
+    message: To lend membership of a team you need `impersonate` on it cluster-wide.
+    messageExpression: "'To lend membership of a team you need `impersonate` on teams/' + variables.origin.name + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!object.spec.?createNamespaces.orValue(false) || authorizer.group('').resource('namespaces').check('create').allowed()"
+    message: To have namespaces created you need `create` on namespaces. Without it, remove createNamespaces.
+    reason: Forbidden
+  - expression: (!object.spec.?clusters.?selector.hasValue() && size(variables.clusters) <= 8) || variables.anyCluster
+    message: To choose clusters by a selector, or to name more than 8, you need `use` on all clusters.
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 0 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[0]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[0] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 1 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[1]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[1] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 2 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[2]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[2] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 3 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[3]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[3] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 4 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[4]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[4] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 5 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[5]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[5] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 6 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[6]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[6] + '.'"
+    reason: Forbidden
+  - expression: size(variables.clusters) <= 7 || variables.anyCluster || authorizer.group('authz.sad').resource('clusters').name(variables.clusters[7]).check('use').allowed()
+    message: To lend on a cluster you need `use` on it.
+    messageExpression: "'To lend on this cluster you need `use` on clusters/' + variables.clusters[7] + '.'"
+    reason: Forbidden
+  variables:
+  - expression: object.spec.originSubject
+    name: origin
+  - expression: "!(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces) && !has(object.spec.namespaceSelector))) && (has(object.spec.namespaces) ? object.spec.namespaces : []).all(name, name == request.namespace) && !has(object.spec.namespaceSelector) && !has(object.spec.clusters)"
+    name: local
+  - expression: "variables.local ? request.namespace : ''"
+    name: scope
+  - expression: "variables.local ? 'in namespace ' + request.namespace : 'cluster-wide'"
+    name: place
+  - expression: variables.origin.kind == 'AccessLevel'
+    name: level
+  - expression: "{\"Admin\":\"sad:level:admin\",\"ClusterAdmin\":\"sad:level:cluster-admin\",\"ClusterEditor\":\"sad:level:cluster-editor\",\"Editor\":\"sad:level:editor\",\"PrivilegedUser\":\"sad:level:privileged-user\",\"SuperAdmin\":\"sad:level:super-admin\",\"User\":\"sad:level:user\"}[?variables.origin.name].orValue('')"
+    name: levelRole
+  - expression: object.spec.?clusters.?names.orValue([])
+    name: clusters
+  - expression: authorizer.group('authz.sad').resource('clusters').check('use').allowed()
+    name: anyCluster
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wider-delegations
+spec:
+  policyName: sad-wider-delegations
   validationActions:
   - Deny
 ---
@@ -162,9 +276,12 @@ spec:
       - UPDATE
       resources:
       - delegationpolicies
+      - teams
+      - clusters
+      - workspacetypes
       scope: "*"
   validations:
-  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()
+  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed() || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
     message: To write this you need `escalate` on clusterroles.
     messageExpression: "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'"
     reason: Forbidden
@@ -177,6 +294,196 @@ metadata:
   name: sad-administered
 spec:
   policyName: sad-administered
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-level-extensions
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "(has(object.metadata.labels) ? object.metadata.labels : {}).exists(key, key.startsWith('authz.sad/aggregate-to-'))"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - rbac.authorization.k8s.io
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - clusterroles
+      scope: "*"
+  validations:
+  - expression: authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()
+    message: To write a ClusterRole that extends an access level you need `escalate` on clusterroles.
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-level-extensions
+spec:
+  policyName: sad-level-extensions
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-workspaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue(''))
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - workspaces
+      scope: "*"
+  validations:
+  - expression: oldObject != null || object.spec.?creator.orValue('') == request.userInfo.username
+    message: "A workspace's creator becomes its admin: spec.creator must be your own user name."
+    reason: Forbidden
+  - expression: "!request.namespace.startsWith('sad-ws-') || authorizer.group('authz.sad').resource('workspaces').subresource('content') .namespace(variables.root).name(variables.organization).check('member').allowed()"
+    message: To create a workspace you need `member` on its organization.
+    messageExpression: "'To create a workspace you need `member` on workspaces/content of the organization ' + variables.organization + ' in namespace ' + variables.root + '.'"
+    reason: Forbidden
+  - expression: authorizer.group('authz.sad').resource('workspacetypes').name(object.spec.type).check('use').allowed()
+    message: To create a workspace you need `use` on its type.
+    messageExpression: "'To create a workspace of this type you need `use` on workspacetypes/' + object.spec.type + ' cluster-wide.'"
+    reason: Forbidden
+  - expression: "!object.spec.?system.orValue(false) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()"
+    message: To create a system workspace you need `escalate` on clusterroles.
+    reason: Forbidden
+  variables:
+  - expression: namespaceObject.metadata.?labels[?'authz.sad/organization'].orValue('')
+    name: organization
+  - expression: namespaceObject.metadata.?labels[?'authz.sad/workspace-root'].orValue('')
+    name: root
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-workspaces
+spec:
+  policyName: sad-workspaces
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-system-workspaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: oldObject.spec.?system.orValue(false) == true
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - UPDATE
+      - DELETE
+      resources:
+      - workspaces
+      scope: "*"
+  validations:
+  - expression: (object == null && has(namespaceObject.metadata.deletionTimestamp)) || authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed() || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+    message: To change or delete a system workspace you need `escalate` on clusterroles.
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-system-workspaces
+spec:
+  policyName: sad-system-workspaces
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-namespaces
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "object == null ? request.userInfo.username == 'system:serviceaccount:sad-system:sad' : (object == null ? oldObject : object).metadata.name.startsWith('sad-ws-')"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - ""
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      - DELETE
+      resources:
+      - namespaces
+      - namespaces/status
+      - namespaces/finalize
+      scope: "*"
+  validations:
+  - expression: "object != null || (object == null ? oldObject : object).metadata.name.startsWith('sad-ws-')"
+    message: The controller may delete no namespace but a workspace's.
+    reason: Forbidden
+  - expression: object == null || (oldObject != null && ["authz.sad/workspace-uid","authz.sad/organization","authz.sad/workspace-root"].all(key, object.metadata.?labels[?key].orValue('') == oldObject.metadata.?labels[?key].orValue(''))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+    message: "Only the controller may create a namespace named sad-ws-..., or change what its labels say of its workspace: that needs `update` on subjectaccessdelegations/status cluster-wide."
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-namespaces
+spec:
+  policyName: sad-namespaces
   validationActions:
   - Deny
 ---

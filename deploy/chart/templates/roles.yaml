@@ -115,15 +115,57 @@ rules:
   resources:
   - delegationpolicies
   - delegationapprovals
+  - teams
+  - clusters
+  - workspaces
+  - workspacetypes
   verbs:
   - list
   - watch
 - apiGroups:
   - authz.sad
   resources:
+  - clusters
+  - workspaces
+  verbs:
+  - patch
+- apiGroups:
+  - ""
+  resources:
+  - namespaces
+  verbs:
+  - create
+  - delete
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - roles
+  verbs:
+  - create
+- apiGroups:
+  - authz.sad
+  resources:
+  - workspaces/content
+  verbs:
+  - admin
+  - access
+  - member
+- apiGroups:
+  - authorization.k8s.io
+  resources:
+  - subjectaccessreviews
+  verbs:
+  - create
+- apiGroups:
+  - authz.sad
+  resources:
   - subjectaccessdelegations/status
   - delegationpolicies/status
   - delegationapprovals/status
+  - teams/status
+  - clusters/status
+  - workspaces/status
+  - workspacetypes/status
   verbs:
   - update
 - apiGroups:
@@ -222,8 +264,6 @@ rules:
   - create
 - apiGroups:
   - ""
-  resourceNames:
-  - sad-seal
   resources:
   - secrets
   verbs:

@@ -1,3 +1,5 @@
+{{- $webhooks := or .Values.teamOwnership.resources .Values.authorizer.secretName }}
+{{- $files := or .Values.authorizer.secretName .Values.teamOwnership.certificateSecret }}
 {{- /* sad always runs in sad-system. Helm cannot own the namespace that holds its own record of the release. */}}
 {{- if ne .Release.Namespace "sad-system" }}
 apiVersion: v1
@@ -21,6 +23,9 @@ spec:
     spec:
       serviceAccountName: sad
       {{- include "sad.pod" . | nindent 6 }}
+      {{- with $files }}
+      volumes: [{name: tls, secret: {secretName: {{ quote . }}}}]
+      {{- end }}
       topologySpreadConstraints:
       - maxSkew: 1
         topologyKey: kubernetes.io/hostname
@@ -28,10 +33,37 @@ spec:
         labelSelector:
           matchLabels: {{- include "sad.labels" "controller" | nindent 12 }}
       containers:
-      - args: {{ concat (list "run" "--leader-elect" "--listen=:8080" "--log-format=json") .Values.extraArgs | toJson }}
+      - args:
+        - run
+        - --leader-elect
+        - --listen=:8080
+        - --log-format=json
+        {{- if $webhooks }}
+        - --webhook-listen=:8443
+        {{- end }}
+        {{- if .Values.teamOwnership.resources }}
+        - --team-ownership
+        {{- end }}
+        {{- if .Values.authorizer.secretName }}
+        - --authorizer=/tls
+        {{- else if $files }}
+        - --webhook-cert-dir=/tls
+        {{- end }}
+        {{- with .Values.authorizer.workspaceRoot }}
+        - --workspace-root={{ . }}
+        {{- end }}
+        {{- range .Values.extraArgs }}
+        - {{ quote . }}
+        {{- end }}
+        {{- if $files }}
+        volumeMounts: [{name: tls, mountPath: /tls, readOnly: true}]
+        {{- end }}
         {{- include "sad.container" . | nindent 8 }}
         ports:
         - {name: metrics, containerPort: 8080}
+        {{- if $webhooks }}
+        - {name: webhooks, containerPort: 8443}
+        {{- end }}
         livenessProbe: {httpGet: {path: /healthz, port: metrics}, periodSeconds: 10, timeoutSeconds: 5}
         readinessProbe: {httpGet: {path: /readyz, port: metrics}, periodSeconds: 5, timeoutSeconds: 5}
 ---
@@ -68,4 +100,20 @@ spec:
           containers:
           - args: [sweep]
             {{- include "sad.container" . | nindent 12 }}
+{{- end }}
+{{- if $webhooks }}
+---
+apiVersion: v1
+kind: Service
+metadata: {name: sad-webhook, namespace: sad-system, labels: {app.kubernetes.io/name: sad}}
+spec:
+  {{- with .Values.authorizer.clusterIP }}
+  clusterIP: {{ quote . }}
+  {{- end }}
+  selector: {{- include "sad.labels" "controller" | nindent 4 }}
+  ports: [{port: 443, targetPort: webhooks}]
+{{- end }}
+{{- if .Capabilities.APIVersions.Has "admissionregistration.k8s.io/v1/MutatingAdmissionPolicy" }}
+---
+{{ .Files.Get "files/creator.yaml" }}
 {{- end }}

@@ -3,15 +3,18 @@
 mod requests;
 mod windows;
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
 use super::{
-    binding::{BindingKey, Grant},
+    binding::{BindingKey, Grant, Mark},
     fault::Problem,
     plan::{Delegation, Destination, Plan},
+    report::Extent,
     rounds::Rounds,
     snapshot::{Interest, Snapshot},
-    state::{Stage, State},
+    state::{Lent, Stage, State},
     subject::SubjectKind,
 };
 use crate::{
@@ -19,6 +22,7 @@ use crate::{
     text::some,
 };
 use requests::run_request;
+pub use windows::bindings;
 use windows::run;
 
 /// The most that the records of watched objects may take, in bytes: about 20,000 objects. A status must fit in one
@@ -62,7 +66,15 @@ pub struct Gap {
 pub struct Verdict {
     pub phase: Phase,
     pub bindings: Vec<(BindingKey, Grant)>,
-    /// Whether they may be created or widened, or only kept.
+    /// Set while a window lends.
+    pub mark: Option<Mark>,
+    /// What it lends with no binding, and for how long.
+    pub unwritten: Option<Box<(Extent, Lent)>>,
+    /// The other clusters that it reaches. See [`super::fleet::place`].
+    pub clusters: BTreeSet<String>,
+    /// The namespaces to create.
+    pub missing: Vec<String>,
+    /// Whether bindings may be created or widened, or only kept.
     pub may_grant: bool,
     /// Why access is as it is, for the log.
     pub why: &'static str,
@@ -110,6 +122,7 @@ pub fn decide(
         Rounds { timing, snapshot, namespace: &delegation.namespace, since: now, now }.close(state, now);
         verdict = judge(delegation, state, snapshot, &Context { gap: None, ..context.clone() }, now)?;
     }
+    state.lent = verdict.unwritten.as_ref().map(|unwritten| unwritten.1);
     verdict.interests.push(Interest::Namespace(delegation.namespace.clone()));
     verdict.interests.sort_unstable();
     verdict.interests.dedup();
@@ -196,7 +209,8 @@ pub fn watched_kinds(delegation: &Delegation, state: &State) -> Vec<ObjectKind> 
     let accounts =
         destinations.iter().any(|it| matches!(it, Destination::Matching { kind: SubjectKind::ServiceAccount, .. }));
     let needed = |kind: &ObjectKind| {
-        timing.events().any(|(_, event)| event.kind == *kind) || (accounts && *kind == ObjectKind::ServiceAccount)
+        timing.events().any(|(_, event)| event.kind == *kind)
+            || (accounts && delegation.spec.clusters.is_none() && *kind == ObjectKind::ServiceAccount)
     };
     ObjectKind::ALL.into_iter().filter(|kind| !over && needed(kind)).collect()
 }

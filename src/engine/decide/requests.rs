@@ -24,6 +24,8 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
         _ => {}
     }
     let was_granted = state.window().is_some_and(|window| window.granted);
+    let approved = |state: &State| state.approved.as_ref().map(|approved| approved.spec.clone());
+    let approved_before = approved(state);
     let (answer, status) = request::answer(delegation, plan, policy, state, snapshot, now);
     let held_until = state.window().and_then(|window| window.end);
     let mut verdict = match answer {
@@ -52,7 +54,7 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             let pending = Verdict::none(Phase::PendingApproval, "the request needs approval again");
             Verdict {
                 problems: vec![problem],
-                risk: reach::resolve(plan, snapshot).risk,
+                risk: reach::resolve(plan, snapshot, snapshot).risk,
                 wake: held_until.or(status.deadline),
                 ..pending
             }
@@ -69,7 +71,8 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
     };
     if !verdict.phase.is_over() {
         verdict.interests.extend([Interest::Policy(policy.into()), Interest::Approvals(delegation.uid.clone())]);
-        verdict.breaks_glass = status.needed == 0 && !was_granted && verdict.phase == Phase::Active;
+        let takes = if was_granted { approved(state) != approved_before } else { verdict.phase == Phase::Active };
+        verdict.breaks_glass = status.needed == 0 && takes;
         verdict.request = Some(status);
     }
     Some(verdict)

@@ -6,14 +6,16 @@ use super::{Case, Gap, MAX_RECORD_SIZE, Permit, Verdict, idle};
 use crate::{
     api::Phase,
     engine::{
-        binding::{self, BindingKey, Grant, Mark},
+        binding::{self, BindingKey, Grant, Mark, RoleRef},
         edits, events,
         fault::Problem,
+        fleet,
         plan::Delegation,
         reach::{self, Loan},
+        report::Extent,
         rounds::Rounds,
-        snapshot::{Interest, scope},
-        state::{Stage, State, Window},
+        snapshot::{Interest, RoleKey, scope},
+        state::{Lent, Stage, State},
         time::{SECOND, earliest, plus},
     },
 };
@@ -32,8 +34,14 @@ pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, c
     if matches!(state.stage, Stage::Completed { .. }) {
         return Verdict { current: true, ..Verdict::none(Phase::Completed, "the window has closed") };
     }
-    let mut loan = reach::resolve(plan, snapshot);
+    let mut loan = Loan::default();
+    let clusters = delegation.spec.clusters.as_ref().map(|choice| fleet::select(choice, snapshot, &mut loan));
+    if clusters.is_none() {
+        loan = reach::resolve(plan, snapshot, snapshot);
+    }
+    loan.interests.append(&mut loan.hub_interests);
     let mut verdict = Verdict {
+        clusters: clusters.unwrap_or_default(),
         problems: std::mem::take(&mut loan.problems),
         risk: loan.risk.take(),
         interests: std::mem::take(&mut loan.interests),
@@ -72,7 +80,14 @@ pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, c
         window.granted |= verdict.may_grant;
         if window.granted {
             (verdict.phase, verdict.why) = (Phase::Active, "what the open window lends has changed");
-            verdict.bindings = bindings(delegation, &loan, window);
+            let (owner_uid, owner, from) = (delegation.uid.clone(), delegation.path().into(), window.start);
+            let mark = Mark { owner_uid, owner, due: Some(window.due), expires: window.end, hub: "".into() };
+            if !delegation.uses_authorizer() {
+                verdict.bindings = bindings(delegation, &loan, &mark, "");
+            }
+            verdict.unwritten = unwritten(case, &loan)
+                .map(|extent| Box::new((extent, Lent { from, until: unbroken_until(&rounds, state, &verdict) })));
+            (verdict.mark, verdict.missing) = (Some(mark), loan.missing);
         }
     }
     verdict
@@ -128,10 +143,9 @@ fn next_start(rounds: &Rounds, state: &State) -> Option<Timestamp> {
     }
 }
 
-fn bindings(delegation: &Delegation, loan: &Loan, window: &Window) -> Vec<(BindingKey, Grant)> {
+/// The bindings that lend `loan`. `prefix` goes before each role's name.
+pub fn bindings(delegation: &Delegation, loan: &Loan, mark: &Mark, prefix: &str) -> Vec<(BindingKey, Grant)> {
     let Delegation { uid, namespace: own, name, .. } = delegation;
-    let mark =
-        Mark { owner_uid: uid.clone(), owner: delegation.path().into(), due: Some(window.due), expires: window.end };
     let each = loan.roles.iter().filter(|_| !loan.subjects.is_empty()).map(|(namespace, role)| {
         let parts = [
             name,
@@ -139,11 +153,41 @@ fn bindings(delegation: &Delegation, loan: &Loan, window: &Window) -> Vec<(Bindi
             if namespace.is_empty() { own } else { namespace },
             &*role.name,
         ];
-        let key = BindingKey {
-            namespace: namespace.as_str().into(),
-            name: binding::name(parts, &binding::name_suffix(uid, namespace, role)),
-        };
-        (key, Grant { role: role.clone(), subjects: loan.subjects.clone(), mark: Some(mark.clone()) })
+        let role = if prefix.is_empty() { role.clone() } else { RoleRef::cluster(&format!("{prefix}{}", role.name)) };
+        let name = binding::name(parts, &binding::name_suffix(uid, &mark.hub, namespace, &role));
+        (
+            BindingKey { namespace: namespace.as_str().into(), name },
+            Grant { role, subjects: loan.subjects.clone(), mark: Some(mark.clone()) },
+        )
     });
     each.collect()
+}
+
+/// What is lent with no binding: by the authorizer, or as membership of a team.
+fn unwritten(case: &Case, loan: &Loan) -> Option<Extent> {
+    let place = |namespace: &String| if namespace.is_empty() { "*".to_owned() } else { namespace.clone() };
+    let exists =
+        |(namespace, role): &&(String, RoleRef)| case.snapshot.roles.contains_key(&RoleKey::of(role, namespace));
+    let roles = loan
+        .roles
+        .iter()
+        .filter(|_| case.delegation.uses_authorizer())
+        .filter(exists)
+        .map(|(namespace, role)| (place(namespace), role.to_string()));
+    let (namespaces, roles) =
+        roles.chain(loan.membership.iter().map(|namespace| (place(namespace), case.plan.origin.to_string()))).unzip();
+    let extent = Extent { namespaces, roles, ..Extent::default() };
+    (!extent.roles.is_empty() && !loan.subjects.is_empty())
+        .then(|| Extent { subjects: loan.subjects.iter().map(ToString::to_string).collect(), ..extent })
+}
+
+/// When access ends: with the open window, or with the next if that follows it with no gap.
+fn unbroken_until(rounds: &Rounds, state: &State, verdict: &Verdict) -> Option<Timestamp> {
+    let end = state.window()?.end?;
+    if verdict.next_start != Some(end) || !verdict.may_grant || rounds.timing.openers.has_events() {
+        return Some(end);
+    }
+    let mut next = state.clone();
+    rounds.advance(&mut next, end);
+    next.window().map_or(Some(end), |window| window.end)
 }

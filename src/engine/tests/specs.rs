@@ -88,9 +88,9 @@ fn only_the_star_is_special_and_case_matters() {
 /// These are stored in clusters. Changing one would orphan bindings, or stall every delegation after an upgrade.
 #[test]
 fn stored_names_and_fingerprints_never_change() {
-    let suffix = binding::name_suffix("uid", "dev", &RoleRef::local("reader"));
+    let suffix = binding::name_suffix("uid", "", "dev", &RoleRef::local("reader"));
     assert_eq!(&*binding::name(["test", "a/b", "dev", "reader"], &suffix), "test-a-b-dev-reader-3e2a0b3d784e");
-    assert_ne!(suffix, binding::name_suffix("uid", "dev", &RoleRef::cluster("reader")));
+    assert_ne!(suffix, binding::name_suffix("uid", "", "dev", &RoleRef::cluster("reader")));
     assert_eq!(binding::name([&*"x".repeat(253); 4], &suffix).len(), 253);
     assert_eq!(fingerprint(&spec(&yaml("{deletionTime: 1h}"))), "036ffc3fed7da6092c339afcc1b2f89e");
 }

@@ -5,7 +5,7 @@ use std::{
     hash::Hash,
 };
 
-use crate::engine::plan::Uid;
+use super::plan::Uid;
 
 /// Which delegations depend on each `K`.
 pub struct Dependents<K>(HashMap<K, BTreeSet<Uid>>);
@@ -31,6 +31,14 @@ impl<K: Clone + Ord + Hash> Dependents<K> {
 
     pub fn of(&self, key: &K) -> impl Iterator<Item = &Uid> + use<'_, K> {
         self.0.get(key).into_iter().flatten()
+    }
+
+    pub fn count(&self, key: &K) -> usize {
+        self.0.get(key).map_or(0, BTreeSet::len)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.0.keys()
     }
 
     pub fn any(&self, key: &K) -> bool {

@@ -1,0 +1,204 @@
+//! Answers "may this user do that?" from RBAC objects, and from what is lent with no binding.
+
+use std::collections::{BTreeSet, HashMap};
+
+use jiff::Timestamp;
+
+use super::{
+    binding::{BindingKey, Grant, RoleRef},
+    index::Dependents,
+    plan::{Delegation, Origin, Uid},
+    reach::{self, Loan},
+    rules::Action,
+    snapshot::{Interest, RoleKey, Snapshot},
+    state::Lent,
+    subject::Subject,
+};
+
+/// The identities that the webhooks never judge, or a cluster could not start without them: the control plane's and
+/// our own. As user names, and as groups.
+pub const EXEMPT_USERS: [&str; 5] = [
+    "system:apiserver",
+    "system:kube-controller-manager",
+    "system:kube-scheduler",
+    "system:serviceaccount:sad-system:sad",
+    "system:serviceaccount:sad-system:sad-sweeper",
+];
+pub const EXEMPT_GROUPS: [&str; 3] = ["system:masters", "system:nodes", "system:serviceaccounts:kube-system"];
+
+/// Who makes a request: a user, and then their groups.
+#[derive(Clone, Debug)]
+pub struct Caller(pub Vec<Subject>);
+
+impl Caller {
+    pub fn new<'a>(user: &str, groups: impl IntoIterator<Item = &'a String>) -> Self {
+        Self([Subject::user(user)].into_iter().chain(groups.into_iter().map(|group| Subject::group(group))).collect())
+    }
+
+    pub fn is_in(&self, group: &str) -> bool {
+        self.0.iter().skip(1).any(|subject| subject.name == group)
+    }
+
+    pub fn is_exempt(&self) -> bool {
+        EXEMPT_USERS.iter().any(|user| self.0.first() == Some(&Subject::user(user)))
+            || EXEMPT_GROUPS.iter().any(|group| self.is_in(group))
+    }
+}
+
+/// A delegation that lends something with no binding.
+struct Open {
+    delegation: Delegation,
+    lent: Lent,
+    loan: Loan,
+    places: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Authority {
+    pub snapshot: Snapshot,
+    /// The holdings that come through lent bindings, which count here but are no origin's.
+    lent: Snapshot,
+    bindings: HashMap<BindingKey, Grant>,
+    open: HashMap<Uid, Open>,
+    by_subject: Dependents<Subject>,
+    by_place: Dependents<String>,
+    by_interest: Dependents<Interest>,
+    /// What has changed in the snapshot since [`Self::refresh`].
+    pub changed: Vec<Interest>,
+}
+
+impl Authority {
+    pub fn new(home: &str) -> Self {
+        Self { snapshot: Snapshot::new(home), ..Self::default() }
+    }
+
+    pub fn binding_keys(&self) -> impl Iterator<Item = &BindingKey> {
+        self.bindings.keys()
+    }
+
+    pub fn set_binding(&mut self, key: BindingKey, grant: Option<Grant>) {
+        if self.bindings.get(&key) == grant.as_ref() {
+            return;
+        }
+        if let Some(old) = self.bindings.remove(&key) {
+            (if old.mark.is_some() { &mut self.lent } else { &mut self.snapshot }).remove_binding(
+                &key,
+                &old,
+                &mut self.changed,
+            );
+        }
+        if let Some(new) = grant {
+            (if new.mark.is_some() { &mut self.lent } else { &mut self.snapshot }).add_binding(
+                &key,
+                &new,
+                &mut self.changed,
+            );
+            self.bindings.insert(key, new);
+        }
+    }
+
+    /// Notes what a delegation lends with no binding, or with `None`, that it lends nothing so.
+    pub fn set_open(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) {
+        let before = self.open.remove(uid);
+        let after = open.and_then(|(delegation, lent)| {
+            let mut loan = reach::resolve(delegation.plan.as_ref().ok()?, &self.snapshot, &self.snapshot);
+            loan.roles.retain(|_| delegation.uses_authorizer());
+            loan.interests = std::mem::take(&mut loan.interests)
+                .into_iter()
+                .chain(loan.hub_interests.drain(..))
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect();
+            let places: BTreeSet<&String> =
+                loan.roles.iter().map(|(namespace, _)| namespace).chain(&loan.membership).collect();
+            Some(Open { places: places.into_iter().cloned().collect(), delegation, lent, loan })
+        });
+        let [old, new] = [&before, &after].map(|open| {
+            open.as_ref().map_or((&[][..], &[][..], &[][..]), |it| {
+                (&it.loan.subjects[..], &it.places[..], &it.loan.interests[..])
+            })
+        });
+        self.by_subject.update(uid, old.0, new.0);
+        self.by_place.update(uid, old.1, new.1);
+        self.by_interest.update(uid, old.2, new.2);
+        self.open.extend(after.map(|after| (uid.clone(), after)));
+    }
+
+    /// Works out again what is lent by each delegation that the changes touch, or with `all`, by every one.
+    pub fn refresh(&mut self, all: bool) {
+        let changed = std::mem::take(&mut self.changed);
+        let stale: BTreeSet<Uid> = if all {
+            self.open.keys().cloned().collect()
+        } else {
+            changed.iter().flat_map(|it| self.by_interest.of(it)).cloned().collect()
+        };
+        for uid in stale {
+            let open = self.open.get(&uid).map(|open| (open.delegation.clone(), open.lent));
+            self.set_open(&uid, open);
+        }
+    }
+
+    /// What is open to the caller at this instant, and may apply in `namespace`. It reads the shorter of two indexes.
+    fn open_to<'a>(&'a self, caller: &'a Caller, namespace: &str, now: Timestamp) -> impl Iterator<Item = &'a Open> {
+        let places = [String::new(), namespace.to_owned()];
+        let by_subject = caller.0.iter().map(|subject| self.by_subject.count(subject)).sum::<usize>()
+            <= places.iter().map(|place| self.by_place.count(place)).sum();
+        let of_subjects = caller.0.iter().filter(move |_| by_subject).flat_map(|subject| self.by_subject.of(subject));
+        let of_places = places.into_iter().filter(move |_| !by_subject).flat_map(|place| self.by_place.of(&place));
+        of_subjects.chain(of_places).filter_map(|uid| self.open.get(uid)).filter(move |open| {
+            (open.lent.from <= now && open.lent.until.is_none_or(|end| now < end))
+                && caller.0.iter().any(|subject| open.loan.subjects.binary_search(subject).is_ok())
+                && self.snapshot.namespaces.get(&open.delegation.namespace).is_some_and(|own| !own.terminating)
+        })
+    }
+
+    fn role_allows(&self, role: &RoleRef, bound_in: &str, action: &Action) -> bool {
+        self.snapshot
+            .roles
+            .get(&RoleKey::of(role, bound_in))
+            .is_some_and(|role| role.rules.iter().any(|rule| rule.allows(action)))
+    }
+
+    /// The delegation, if any, by which the authorizer lends the caller this action now.
+    pub fn lender(&self, caller: &Caller, action: &Action, now: Timestamp) -> Option<String> {
+        let covers = |open: &&Open| {
+            ["", action.namespace()].into_iter().any(|place| {
+                let from_here = open.loan.roles.range((place.to_owned(), RoleRef::local(""))..);
+                from_here
+                    .take_while(|(namespace, _)| namespace == place)
+                    .any(|(_, role)| self.role_allows(role, place, action))
+            })
+        };
+        self.open_to(caller, action.namespace(), now).find(covers).map(|open| open.delegation.path())
+    }
+
+    /// As RBAC would answer, but that a lent binding past its expiry counts for nothing, and that the lender counts.
+    pub fn allows(&self, caller: &Caller, action: &Action, now: Timestamp) -> bool {
+        let holdings = caller
+            .0
+            .iter()
+            .flat_map(|subject| self.snapshot.holdings(subject).iter().chain(self.lent.holdings(subject)));
+        let mut applicable =
+            holdings.filter(|(key, _)| key.namespace.is_empty() || *key.namespace == *action.namespace());
+        let unexpired =
+            |key: &BindingKey| self.bindings.get(key).is_some_and(|grant| grant.expires().is_none_or(|end| now < end));
+        applicable.any(|(key, role)| self.role_allows(role, &key.namespace, action) && unexpired(key))
+            || self.lender(caller, action, now).is_some()
+    }
+
+    /// Whether the caller is in the team, or has borrowed its membership for `namespace`. `None` if there is no such team.
+    pub fn is_member(&self, caller: &Caller, team: &str, namespace: &str, now: Timestamp) -> Option<bool> {
+        let members = self.snapshot.teams.get(team)?;
+        let borrows = |open: &Open| {
+            open.delegation
+                .plan
+                .as_ref()
+                .is_ok_and(|plan| matches!(&plan.origin, Origin::Team(origin) if origin == team))
+                && (open.loan.membership.contains("") || open.loan.membership.contains(namespace))
+        };
+        Some(
+            caller.0.iter().any(|subject| members.contains(subject))
+                || self.open_to(caller, namespace, now).any(borrows),
+        )
+    }
+}

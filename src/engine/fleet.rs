@@ -1,0 +1,100 @@
+//! Which other clusters a delegation reaches, and what it needs on each.
+
+use std::collections::BTreeSet;
+
+use super::{
+    binding::{BindingKey, Grant, Mark, RoleRef},
+    decide::bindings,
+    fault::{Findings, Problem},
+    names,
+    plan::{Delegation, Origin, Plan},
+    reach::{self, Loan},
+    snapshot::{Interest, Snapshot},
+};
+use crate::{
+    api::{ClusterChoice, Labels},
+    digest,
+    text::some,
+};
+
+pub fn check(choice: &ClusterChoice, findings: &mut Findings) {
+    for (index, name) in choice.names.iter().enumerate() {
+        findings.read(&format!("spec.clusters.names[{index}]"), name, names::object);
+    }
+    match &choice.selector {
+        Some(selector) => names::check_narrow_selector(
+            selector,
+            "spec.clusters.selector",
+            "label the clusters, or name them",
+            findings,
+        ),
+        None if choice.names.is_empty() => {
+            findings.refuse("spec.clusters", "chooses no cluster: set names or selector, or remove it")
+        }
+        None => {}
+    }
+}
+
+/// The names of the Clusters that are chosen and exist.
+pub fn select(choice: &ClusterChoice, hub: &Snapshot, loan: &mut Loan) -> BTreeSet<String> {
+    loan.hub_interests.push(Interest::Clusters);
+    let chosen = |(name, labels): &(&String, &Labels)| {
+        choice.names.contains(name) || choice.selector.as_ref().is_some_and(|it| it.matches(labels))
+    };
+    let missing: Vec<&String> = choice.names.iter().filter(|name| !hub.clusters.contains_key(*name)).collect();
+    if !missing.is_empty() {
+        loan.problems.push(Problem::new(
+            "ClusterNotFound",
+            format!("spec.clusters.names: there is no Cluster {}, or it is stalled", some(missing, 5)),
+        ));
+    }
+    hub.clusters.iter().filter(chosen).map(|(name, _)| name.clone()).collect()
+}
+
+/// Marks what one hub has put on one cluster. `hub` is the UID of the hub's `kube-system` namespace.
+pub fn hub_id(hub: &str, cluster: &str) -> String {
+    digest::of(&[hub, cluster], 12)
+}
+
+/// What the name of each ClusterRole that this hub has copied starts with.
+pub fn copy_prefix(hub_id: &str) -> String {
+    format!("sad:hub:{hub_id}:")
+}
+
+/// What a delegation needs on one remote cluster.
+#[derive(Default)]
+pub struct Placement {
+    pub loan: Loan,
+    pub bindings: Vec<(BindingKey, Grant)>,
+    /// The hub's ClusterRoles that must be copied there.
+    pub roles: Vec<String>,
+}
+
+/// `mark` is that of the open window, if there is one.
+pub fn place(
+    delegation: &Delegation,
+    plan: &Plan,
+    mark: Option<&Mark>,
+    hub: &Snapshot,
+    remote: &Snapshot,
+    hub_id: &str,
+) -> Placement {
+    let loan = reach::resolve(plan, hub, remote);
+    let Some(mark) = mark else { return Placement { loan, ..Placement::default() } };
+    let (mark, copied) = (Mark { hub: hub_id.into(), ..mark.clone() }, plan.origin.is_defined_on_hub());
+    let roles: BTreeSet<String> = loan
+        .roles
+        .iter()
+        .filter(|_| copied && !loan.subjects.is_empty())
+        .map(|(_, role)| role.name.to_string())
+        .collect();
+    let bindings = bindings(delegation, &loan, &mark, &if copied { copy_prefix(hub_id) } else { String::new() });
+    Placement { loan, bindings, roles: roles.into_iter().collect() }
+}
+
+impl Origin {
+    /// Whether its rules come from the hub, as against being read on each cluster.
+    pub fn is_defined_on_hub(&self) -> bool {
+        matches!(self, Self::Level(_) | Self::Role(RoleRef { cluster: true, .. }))
+    }
+}

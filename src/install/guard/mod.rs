@@ -1,0 +1,137 @@
+//! The guard: ValidatingAdmissionPolicies that decide who may write what.
+//!
+//! An expression can afford two authorizer checks, so each question is a validation of its own.
+
+mod delegations;
+mod policy;
+mod workspaces;
+
+use serde_json::{Value, json};
+
+pub use self::workspaces::creator_stamp;
+use self::{
+    delegations::{approvals, delegations, wider_delegations},
+    policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, RBAC, or, require, require_saying},
+    workspaces::{namespaces, system_workspaces, workspaces},
+};
+use super::levels::AGGREGATE_TO;
+use crate::api::{GROUP, MANAGED_BY, MANAGER};
+
+/// The guard refuses a dry run of a lent binding of this name, whoever asks. That shows that it is being enforced.
+pub const PROBE: &str = "sad-guard-probe";
+
+/// Each policy, followed by its binding.
+pub fn objects() -> Vec<Value> {
+    [
+        delegations(),
+        wider_delegations(),
+        approvals(),
+        administered(),
+        extensions(),
+        workspaces(),
+        system_workspaces(),
+        namespaces(),
+        status(),
+        bindings(),
+        definitions(),
+    ]
+    .into_iter()
+    .flat_map(Policy::objects)
+    .collect()
+}
+
+/// A ClusterRole that extends an access level widens what everyone at that level holds.
+fn extensions() -> Policy {
+    Policy {
+        name: "sad-level-extensions",
+        group: RBAC,
+        resources: &["clusterroles"],
+        operations: &["CREATE", "UPDATE"],
+        condition: Some(format!(
+            "{}.exists(key, key.startsWith('{AGGREGATE_TO}'))",
+            or("object.metadata.labels", "{}")
+        )),
+        validations: vec![require(
+            MAY_ESCALATE,
+            "To write a ClusterRole that extends an access level you need `escalate` on clusterroles.",
+        )],
+        ..Policy::default()
+    }
+}
+
+/// The cluster-scoped kinds, any of which can hand out cluster-admin.
+fn administered() -> Policy {
+    Policy {
+        name: "sad-administered",
+        group: GROUP,
+        resources: &["delegationpolicies", "teams", "clusters", "workspacetypes"],
+        operations: &["CREATE", "UPDATE"],
+        validations: vec![require_saying(
+            &format!("{MAY_ESCALATE} || {IS_CONTROLLER}"),
+            "To write this you need `escalate` on clusterroles.",
+            "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'",
+        )],
+        ..Policy::default()
+    }
+}
+
+fn status() -> Policy {
+    Policy {
+        name: "sad-status",
+        group: GROUP,
+        resources: &["*/status"],
+        operations: &["UPDATE"],
+        validations: vec![require(
+            IS_CONTROLLER,
+            &format!("Only the controller may write this status: {CONTROLLERS_RIGHT}."),
+        )],
+        ..Policy::default()
+    }
+}
+
+fn bindings() -> Policy {
+    let same = |field: &str, absent: &str| {
+        format!("{} == {}", or(&format!("object.{field}"), absent), or(&format!("oldObject.{field}"), absent))
+    };
+    let only_drops_finalizers = format!(
+        "oldObject != null && {} && {} && {} && {} && {}.all(finalizer, finalizer in {})",
+        same("subjects", "[]"),
+        same("metadata.labels", "{}"),
+        same("metadata.annotations", "{}"),
+        same("metadata.ownerReferences", "[]"),
+        or("object.metadata.finalizers", "[]"),
+        or("oldObject.metadata.finalizers", "[]"),
+    );
+    Policy {
+        name: "sad-bindings",
+        group: RBAC,
+        resources: &["rolebindings", "clusterrolebindings"],
+        operations: &["CREATE", "UPDATE"],
+        labels: Some(json!({MANAGED_BY: MANAGER})),
+        validations: vec![
+            require(
+                &format!("({only_drops_finalizers}) || {IS_CONTROLLER}"),
+                &format!(
+                    "Only the controller may create or change a lent binding: {CONTROLLERS_RIGHT}. Edit its delegation instead."
+                ),
+            ),
+            require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved.")),
+        ],
+        ..Policy::default()
+    }
+}
+
+fn definitions() -> Policy {
+    Policy {
+        name: "sad-definitions",
+        group: "apiextensions.k8s.io",
+        resources: &["customresourcedefinitions"],
+        operations: &["CREATE", "UPDATE", "DELETE"],
+        condition: Some(format!("(object == null ? oldObject : object).metadata.name.endsWith('.{GROUP}')")),
+        validations: vec![require(
+            MAY_ESCALATE,
+            "To change the CRDs of sad you need `escalate` on clusterroles, since a default in a schema rewrites stored specs.",
+        )],
+        ..Policy::default()
+    }
+}

@@ -1,0 +1,83 @@
+//! The shape of an admission policy, and the expressions that several share.
+
+use serde_json::{Value, json};
+
+use crate::{api::ACCEPT, install::object};
+
+pub const ADMISSION: &str = "admissionregistration.k8s.io/v1";
+pub const RBAC: &str = "rbac.authorization.k8s.io";
+pub const IS_CONTROLLER: &str = "authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()";
+pub const CONTROLLERS_RIGHT: &str = "that needs `update` on subjectaccessdelegations/status cluster-wide";
+pub const MAY_ESCALATE: &str =
+    "authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()";
+
+#[derive(Default)]
+pub struct Policy {
+    pub name: &'static str,
+    pub group: &'static str,
+    pub resources: &'static [&'static str],
+    pub operations: &'static [&'static str],
+    /// Limits it to objects that have these labels, before or after the write.
+    pub labels: Option<Value>,
+    /// Limits it to requests for which this holds.
+    pub condition: Option<String>,
+    pub variables: Vec<(&'static str, String)>,
+    pub validations: Vec<Value>,
+}
+
+impl Policy {
+    /// Every default is written out, so that what the API server stores can be compared with it.
+    pub fn objects(self) -> [Value; 2] {
+        let mut spec = json!({
+            "failurePolicy": "Fail",
+            "matchConstraints": {
+                "matchPolicy": "Equivalent", "namespaceSelector": {},
+                "objectSelector": self.labels.map_or_else(|| json!({}), |labels| json!({"matchLabels": labels})),
+                "resourceRules": [{"apiGroups": [self.group], "apiVersions": ["*"], "resources": self.resources, "operations": self.operations, "scope": "*"}],
+            },
+            "validations": self.validations,
+        });
+        if let Some(condition) = self.condition {
+            spec["matchConditions"] = json!([{"name": "applies", "expression": one_line(&condition)}]);
+        }
+        if !self.variables.is_empty() {
+            spec["variables"] = self
+                .variables
+                .iter()
+                .map(|(name, expression)| json!({"name": name, "expression": one_line(expression)}))
+                .collect();
+        }
+        let binding = json!({"spec": {"policyName": self.name, "validationActions": ["Deny"]}});
+        [
+            object(ADMISSION, "ValidatingAdmissionPolicy", "", self.name, json!({"spec": spec})),
+            object(ADMISSION, "ValidatingAdmissionPolicyBinding", "", self.name, binding),
+        ]
+    }
+}
+
+fn one_line(expression: &str) -> String {
+    expression.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+/// Refuses with `message` unless `expression` holds.
+pub fn require(expression: &str, message: &str) -> Value {
+    json!({"expression": one_line(expression), "reason": "Forbidden", "message": message})
+}
+
+/// The same, with a message that is an expression. `fallback` serves if a name in it holds a line break.
+pub fn require_saying(expression: &str, fallback: &str, message: &str) -> Value {
+    let mut validation = require(expression, fallback);
+    validation["messageExpression"] = json!(one_line(message));
+    validation
+}
+
+/// An optional field's value.
+pub fn or(field: &str, absent: &str) -> String {
+    format!("(has({field}) ? {field} : {absent})")
+}
+
+/// Whether the `accept` annotation is as it was.
+pub fn same_accept() -> String {
+    let of = |object: &str| format!("{object}.metadata.?annotations[?'{ACCEPT}'].orValue('')");
+    format!("{} == {}", of("object"), of("oldObject"))
+}

@@ -1,0 +1,217 @@
+//! A replica's own view of the cluster, for the webhooks.
+//!
+//! It runs no rounds. It believes that a window is open only while the leader's sealed checkpoint says so of the spec
+//! as it is now, and compares that window's end with the clock on every request. So a dead leader can lengthen
+//! nothing, and an edit takes access away before any leader has seen it.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tracing::warn;
+
+use super::Service;
+use crate::{
+    api::ObjectKind,
+    cluster::{
+        Query,
+        bindings::WireBinding,
+        delegations::{self, Checkpoint},
+        records,
+        resource::{self, Resource},
+        seal::Sealer,
+        watch::{Health, SETTLE, Update, Wire, watch},
+        wire::{Stored, WireNamespace, WireObject, WireRole},
+    },
+    controller::{
+        read_sealer,
+        site::{changes, take_accounts, take_namespaces, take_roles},
+    },
+    engine::{
+        access::Authority,
+        fault::Findings,
+        plan::Uid,
+        record::{Identity, Record, RecordKind},
+        snapshot::Interest,
+        trust::Revision,
+    },
+    install::ownership::Ownership,
+};
+
+const BEAT: Duration = Duration::from_millis(250);
+/// With no beat for this long the process has been frozen, and its watches have news that it has not read.
+const FROZEN: Duration = Duration::from_secs(1);
+
+pub struct Mirror {
+    pub authority: Authority,
+    /// As the webhook's registration has it. `None` until that has been read.
+    pub ownership: Option<Ownership>,
+    records: HashMap<Uid, (RecordKind, Identity, Record)>,
+    /// The highest serial seen of each delegation, so that an old status cannot be put back.
+    serials: HashMap<Uid, u64>,
+    /// Whether each watch is current. Empty until they have started.
+    watches: HashMap<&'static str, bool>,
+    beat: Instant,
+    thawed: Instant,
+}
+
+impl Mirror {
+    pub fn new(home: &str) -> Self {
+        let now = Instant::now();
+        Self {
+            authority: Authority::new(home),
+            ownership: None,
+            records: HashMap::new(),
+            serials: HashMap::new(),
+            watches: HashMap::new(),
+            beat: now,
+            thawed: now,
+        }
+    }
+
+    /// `None` while it may be out of date.
+    pub fn current(&self) -> Option<&Authority> {
+        let awake = self.beat.elapsed() < FROZEN && self.thawed <= Instant::now();
+        (awake && !self.watches.is_empty() && self.watches.values().all(|current| *current)).then_some(&self.authority)
+    }
+
+    fn on_delegations(&mut self, update: Update<Stored>, sealer: &Sealer) {
+        let known: HashSet<Uid> =
+            if matches!(update, Update::Listed(..)) { self.serials.keys().cloned().collect() } else { HashSet::new() };
+        for (uid, stored) in changes(update.map(by_uid), known.iter()) {
+            let sealed = stored.as_ref().and_then(|stored| Some((stored, Checkpoint::sealed(stored, sealer)?)));
+            let open = sealed.and_then(|(stored, (serial, Checkpoint { trust, state }))| {
+                let highest = self.serials.entry(uid.clone()).or_default();
+                *highest = serial.max(*highest);
+                let lent = state.lent.filter(|_| serial == *highest && !stored.metadata.is_deleting())?;
+                let delegation = delegations::read(stored, lent.from);
+                let judged = state.basis.is_some_and(|basis| basis.spec == delegation.fingerprint);
+                (judged && trust.accepts(&revision(stored, &delegation.fingerprint))).then_some((delegation, lent))
+            });
+            self.authority.set_open(&uid, open);
+            if stored.is_none() {
+                self.serials.remove(&uid);
+            }
+        }
+    }
+
+    fn on_records(&mut self, kind: RecordKind, update: Update<Stored>, sealer: &Sealer) {
+        let known = self.records.iter().filter(|(_, (of, ..))| *of == kind).map(|(uid, _)| uid);
+        let mut changed: Vec<(Uid, Option<Stored>)> = changes(update.map(by_uid), known).into_iter().collect();
+        // One that is gone makes way first for another of its name.
+        changed.sort_by_key(|(_, stored)| stored.is_some());
+        for (uid, stored) in changed {
+            let before = self.records.remove(&uid);
+            let after = stored.filter(|stored| !stored.metadata.is_deleting()).and_then(|stored| {
+                let (identity, mut findings) =
+                    (records::identity(&stored.metadata, stored.metadata.created()), Findings::default());
+                let record = Record::compile(kind, stored.spec().ok()?, &identity, &mut findings)
+                    .filter(|_| findings.errors.is_empty())?;
+                let fingerprint = records::fingerprint(records::resource(kind), &stored);
+                let accepted = Checkpoint::sealed(&stored, sealer)
+                    .is_some_and(|(_, it)| it.trust.accepts(&revision(&stored, &fingerprint)));
+                match (record, &before) {
+                    (record, _) if accepted => Some((kind, identity, record)),
+                    // Until the leader accepts an edit to a team, those whom it leaves in stay in.
+                    (Record::Team(new), Some((.., Record::Team(old)))) => {
+                        Some((kind, identity, Record::Team(&new & old)))
+                    }
+                    _ => None,
+                }
+            });
+            for (present, (_, identity, record)) in
+                before.iter().map(|it| (false, it)).chain(after.iter().map(|it| (true, it)))
+            {
+                self.authority.changed.push(record.publish(identity, present, &mut self.authority.snapshot));
+            }
+            self.records.extend(after.map(|after| (uid, after)));
+        }
+    }
+}
+
+fn by_uid(stored: Stored) -> (Uid, Stored) {
+    (stored.metadata.uid.as_str().into(), stored)
+}
+
+fn revision<'a>(stored: &'a Stored, fingerprint: &'a str) -> Revision<'a> {
+    Revision { uid: &stored.metadata.uid, generation: stored.metadata.generation, fingerprint, token: "" }
+}
+
+pub async fn keep_current(service: Arc<Service>) {
+    let sealer = loop {
+        match read_sealer(&service.shared).await {
+            Ok(sealer) => break sealer,
+            Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+        }
+    };
+    let key = sealer.clone();
+    follow::<Stored>(&service, resource::DELEGATIONS, move |mirror, update| mirror.on_delegations(update, &key));
+    for kind in [RecordKind::Team, RecordKind::Workspace] {
+        let key = sealer.clone();
+        follow::<Stored>(&service, records::resource(kind), move |mirror, update| {
+            mirror.on_records(kind, update, &key)
+        });
+    }
+    for (cluster, bindings, roles) in [
+        (false, resource::ROLE_BINDINGS, resource::ROLES),
+        (true, resource::CLUSTER_ROLE_BINDINGS, resource::CLUSTER_ROLES),
+    ] {
+        follow::<WireBinding>(&service, bindings, move |Mirror { authority, .. }, update| {
+            for (key, binding) in
+                changes(update, authority.binding_keys().filter(|key| key.namespace.is_empty() == cluster))
+            {
+                authority.set_binding(key, binding.map(|binding| binding.grant));
+            }
+        });
+        // Rules are looked up as each request comes, so a change to a role touches no loan.
+        follow::<WireRole>(&service, roles, move |mirror, update| {
+            take_roles(update, cluster, &mut mirror.authority.snapshot, &mut Vec::new())
+        });
+    }
+    follow::<WireNamespace>(&service, resource::NAMESPACES, |Mirror { authority, .. }, update| {
+        take_namespaces(update, &mut authority.snapshot, &mut authority.changed)
+    });
+    follow::<WireObject>(
+        &service,
+        Resource::watched(ObjectKind::ServiceAccount),
+        |Mirror { authority, .. }, update| {
+            authority.changed.extend(take_accounts(update, &mut authority.snapshot).map(Interest::Accounts));
+        },
+    );
+    loop {
+        {
+            let (mut mirror, now) = (service.mirror(), Instant::now());
+            if std::mem::replace(&mut mirror.beat, now).elapsed() > FROZEN {
+                mirror.thawed = now + SETTLE * 2;
+            }
+            service.shared.metrics.set_webhooks_ready(mirror.current().is_some() && service.certificate.is_set());
+        }
+        tokio::time::sleep(BEAT).await;
+    }
+}
+
+fn follow<W: Wire + 'static>(
+    service: &Arc<Service>,
+    kind: Resource,
+    take: impl Fn(&mut Mirror, Update<W::Kept>) + Send + 'static,
+) {
+    service.mirror().watches.insert(kind.plural, false);
+    let (service, query) =
+        (service.clone(), Query::new(kind.all("")).metadata_only(kind == resource::SERVICE_ACCOUNTS));
+    tokio::spawn(watch::<W>(service.shared.api.clone(), query, move |update| {
+        let mut mirror = service.mirror();
+        if let Update::Health(health) = update {
+            let was_current = mirror.watches.insert(kind.plural, matches!(health, Health::Current));
+            if let (Health::Broken { error, .. }, Some(true)) = (health, was_current) {
+                service.shared.metrics.error("watch");
+                warn!("the webhooks cannot watch {}, and allow nothing meanwhile: {error}", kind.plural);
+            }
+            return;
+        }
+        let relisted = matches!(update, Update::Listed(..)) && kind == resource::SERVICE_ACCOUNTS;
+        take(&mut mirror, update);
+        mirror.authority.refresh(relisted);
+    }));
+}
