@@ -31,9 +31,12 @@ impl Rig {
     pub fn start(audit: bool) -> Self {
         let plane = Plane::start(&PlaneOptions { durable: true, audit, ..PlaneOptions::default() });
         plane.runner(SAD).run("install --no-deployment").ok();
+        Self::around(plane.launch(SAD).with("--leader-elect").start(), plane)
+    }
+
+    pub fn around(controller: Controller, plane: Plane) -> Self {
         let admin = plane.admin.clone();
         admin.create(&namespace("bench"));
-        let controller = plane.launch(SAD).with("--leader-elect").start();
         controller.wait_for_log("the guard is in force");
         Self {
             controller,
