@@ -27,7 +27,8 @@ generate:
 	SAD_GENERATE=1 cargo test --workspace --lib the_checked_in_manifests_are_current
 
 soak: build assets
-	cargo run --locked --workspace --example soak -- target/release/sad $(DURATION) $(SEED)
+	cargo build --workspace --locked --examples
+	target/debug/examples/soak target/release/sad $(DURATION) $(SEED)
 
 bench: assets
 	cargo bench --locked --bench speed -- $(ONLY)
