@@ -70,11 +70,11 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let now = Timestamp::now();
     let heading = ["NAME", "WHO", "WHAT", "WHERE", "STATE"].map(String::from).to_vec();
     let cells = rows.iter().map(|(view, row)| {
-        let role = row.origin.strip_prefix("ClusterRole/").unwrap_or(&row.origin);
+        let role = row.origin.strip_prefix("ClusterRole/").unwrap_or(&row.origin).replace("AccessLevel/", "level:");
         vec![
             args.scope.name(view),
             row.subject.clone(),
-            role.into(),
+            role,
             row.r#where.join(",").replace(describe::CLUSTER, "(cluster)") + &describe::on(&row.clusters),
             state(view, now),
         ]
