@@ -19,6 +19,8 @@ pub use workspace::*;
 
 /// The API group of every kind here.
 pub const GROUP: &str = "authz.sad";
+/// The API group of roles and bindings.
+pub const RBAC: &str = "rbac.authorization.k8s.io";
 /// The `apiVersion` of every kind here.
 pub const API_VERSION: &str = "authz.sad/v1alpha1";
 /// Where the controller is installed.

@@ -12,7 +12,7 @@ use super::{
     sweep::remove_all,
 };
 use crate::{
-    api::{ClusterSpec, FINALIZER, HOME_NAMESPACE, HUB},
+    api::{ClusterSpec, HOME_NAMESPACE, HUB},
     cluster::{
         Api, Query, bindings, found, records, remote,
         resource::{CLUSTER_ROLES, CLUSTERS, DELEGATIONS, MUTATING_POLICIES, Resource},
@@ -128,14 +128,10 @@ async fn clear(api: &Api, timeout: Duration) -> Outcome {
 async fn release(api: &Api, kind: Resource) -> Outcome {
     loop {
         let all = list(api, kind).await?;
-        let held: Vec<&Meta> = all
-            .iter()
-            .map(|it| &it.metadata)
-            .filter(|meta| meta.finalizers.iter().any(|name| name == FINALIZER))
-            .collect();
+        let held: Vec<&Meta> = all.iter().map(|it| &it.metadata).filter(|meta| meta.has_our_finalizer()).collect();
         let mut raced = false;
         for meta in held {
-            let others: Vec<&String> = meta.finalizers.iter().filter(|name| *name != FINALIZER).collect();
+            let others = crate::cluster::wire::with_our_finalizer(&meta.finalizers, false);
             let patch = json!({"metadata": {"resourceVersion": meta.resource_version, "finalizers": others}});
             match found(api.merge::<Value>(&kind.one(&meta.namespace, &meta.name), &patch).await) {
                 Err(error) if error.is_conflict() => raced = true,
@@ -152,7 +148,7 @@ async fn release(api: &Api, kind: Resource) -> Outcome {
 async fn clean_remotes(api: &Api, args: &Args) -> Outcome {
     let clusters = list(api, CLUSTERS).await?;
     // Nothing is lent on one before it has our finalizer.
-    for cluster in clusters.iter().filter(|it| it.metadata.finalizers.iter().any(|name| name == FINALIZER)) {
+    for cluster in clusters.iter().filter(|it| it.metadata.has_our_finalizer()) {
         let name = &cluster.metadata.name;
         let clean = async {
             let secret = cluster.spec::<ClusterSpec>().map_err(|error| error.to_string())?.kubeconfig_secret_ref;

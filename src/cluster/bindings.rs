@@ -12,14 +12,13 @@ use super::{
     wire::{Meta, or_default},
 };
 use crate::{
-    api::{DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID},
+    api::{DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID, RBAC},
     engine::{
         binding::{Binding, BindingKey, Grant, Mark, RoleRef},
         subject::{Subject, SubjectKind},
     },
 };
 
-const RBAC: &str = "rbac.authorization.k8s.io";
 pub const KINDS: [Resource; 2] = [ROLE_BINDINGS, CLUSTER_ROLE_BINDINGS];
 
 #[derive(Deserialize)]

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use super::watch::Wire;
 use crate::{
-    api::Labels,
+    api::{FINALIZER, Labels},
     digest,
     engine::{
         rules::{Role, Rule},
@@ -82,6 +82,10 @@ impl Meta {
         self.deletion_timestamp.is_some()
     }
 
+    pub fn has_our_finalizer(&self) -> bool {
+        self.finalizers.iter().any(|name| name == FINALIZER)
+    }
+
     /// When its spec was last written, by the API server's record of who wrote what.
     pub fn spec_written(&self) -> Option<Timestamp> {
         if self.generation == 1 {
@@ -91,6 +95,11 @@ impl Meta {
             self.managed_fields.iter().filter(|it| it.fields_v1.as_ref().is_some_and(|fields| fields.spec.is_some()));
         writers.filter_map(|writer| writer.time).max()
     }
+}
+
+/// A list of finalizers, with ours or without.
+pub fn with_our_finalizer(finalizers: &[String], ours: bool) -> Vec<&str> {
+    finalizers.iter().map(String::as_str).filter(|name| *name != FINALIZER).chain(ours.then_some(FINALIZER)).collect()
 }
 
 /// Any object's metadata.

@@ -90,7 +90,7 @@ impl Reactor {
             if let (Health::Broken { since, .. }, Some(entry)) = (health, self.entries.get_mut(uid)) {
                 entry.fall_behind(self.time.at(*since));
             }
-            self.dirty.entry(uid.clone()).or_insert(self.time.now);
+            self.dirty.mark([uid], self.time.now);
         }
     }
 
@@ -188,7 +188,7 @@ impl Reactor {
                 now,
             };
             events::see(&rounds, &mut entry.memory.state, &sighting);
-            self.dirty.entry(uid.clone()).or_insert(self.time.now);
+            self.dirty.mark([uid], self.time.now);
         }
     }
 }

@@ -37,13 +37,10 @@ impl Reactor {
         }
         for Site { copies, interests, .. } in self.fleet.remotes.values_mut().map(|remote| &mut remote.site) {
             for interest in copies.news.changed.drain(..) {
-                interests.of(&interest).for_each(|uid| _ = self.dirty.entry(uid.clone()).or_insert(self.time.now));
+                self.dirty.mark(interests.of(&interest), self.time.now);
             }
         }
-        if self.dirty.is_empty() {
-            return;
-        }
-        for (uid, since) in std::mem::take(&mut self.dirty) {
+        for (uid, since) in self.dirty.take() {
             if let Some(mut entry) = self.entries.remove(&uid) {
                 self.decide_one(&uid, &mut entry, since);
                 self.entries.insert(uid, entry);

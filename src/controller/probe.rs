@@ -56,7 +56,7 @@ impl Reactor {
             self.call(ask(self.shared.api.clone(), pause, spec, PROBE_USER), |reactor, answered| {
                 reactor.probe.finish(answered);
                 for (uid, _) in reactor.entries.iter().filter(|(_, entry)| entry.delegation.uses_authorizer()) {
-                    reactor.dirty.entry(uid.clone()).or_insert(reactor.time.now);
+                    reactor.dirty.mark([uid], reactor.time.now);
                 }
             });
         }

@@ -34,7 +34,7 @@ use crate::{
     api::ObjectKind,
     cluster::{events::Event, seal::Sealer, watch::SETTLE},
     engine::{
-        index::{Alarms, Dependents},
+        index::{Alarms, Dependents, Dirty},
         plan::Uid,
         snapshot::Interest,
         time::plus,
@@ -82,8 +82,7 @@ pub struct Reactor {
     pub entries: HashMap<Uid, Box<Entry>>,
     pub kinds: Dependents<ObjectKind>,
     pub alarms: Alarms<Timestamp>,
-    /// What must be decided again, and since when.
-    pub dirty: HashMap<Uid, Timestamp>,
+    pub dirty: Dirty,
     /// When each delegation's status or finalizer should next be written.
     pub syncs: Alarms<Instant>,
     /// Transitions that have been logged, and have no Event yet.
@@ -118,7 +117,7 @@ impl Reactor {
             entries: HashMap::new(),
             kinds: Dependents::default(),
             alarms: Alarms::default(),
-            dirty: HashMap::new(),
+            dirty: Dirty::default(),
             syncs: Alarms::default(),
             unannounced: HashMap::new(),
             events: VecDeque::new(),
@@ -219,7 +218,7 @@ impl Reactor {
             self.dirty_all();
         }
         while let Some((due, uid)) = self.alarms.pop(self.time.now) {
-            self.dirty.entry(uid).or_insert(due);
+            self.dirty.mark([&uid], due);
         }
     }
 
@@ -272,20 +271,16 @@ impl Reactor {
     }
 
     pub fn mark_dirty(&mut self, uid: &Uid) {
-        self.dirty.entry(uid.clone()).or_insert(self.time.now);
+        self.dirty.mark([uid], self.time.now);
     }
 
     pub fn dirty_all(&mut self) {
         self.records.dirty_all();
-        for uid in self.entries.keys() {
-            self.dirty.entry(uid.clone()).or_insert(self.time.now);
-        }
+        self.dirty.mark(self.entries.keys(), self.time.now);
     }
 
     pub fn touch(&mut self, interest: &Interest) {
-        for uid in self.hub.interests.of(interest) {
-            self.dirty.entry(uid.clone()).or_insert(self.time.now);
-        }
+        self.dirty.mark(self.hub.interests.of(interest), self.time.now);
     }
 
     /// Makes a call in the background, and hands its result to `then`.

@@ -7,16 +7,15 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{
-    fleet::Health,
-    reactor::Reactor,
-    site::SiteId,
-    sources::Source,
-    workspaces::{blueprint, dismantle, provision},
-};
+use super::{fleet::Health, reactor::Reactor, site::SiteId, sources::Source};
 use crate::{
-    api::{FINALIZER, RecordStatus},
-    cluster::{delegations::Checkpoint, records, watch::Update, wire::Stored},
+    api::RecordStatus,
+    cluster::{
+        delegations::Checkpoint,
+        records,
+        watch::Update,
+        wire::{Stored, with_our_finalizer},
+    },
     engine::{
         decide::Permit,
         fault::{Findings, Problem},
@@ -34,28 +33,28 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Records {
-    all: HashMap<Uid, Held>,
+    pub all: HashMap<Uid, Held>,
     dirty: HashSet<Uid>,
     /// Neither accepted nor refused yet, and since when.
     undecided: HashMap<Uid, Instant>,
     /// The delegations that wait for those.
     pub waiting: HashSet<Uid>,
     /// The workspaces that wait for a parent or a type.
-    blocked: HashSet<Uid>,
+    pub blocked: HashSet<Uid>,
 }
 
-struct Held {
+pub struct Held {
     kind: RecordKind,
     identity: Identity,
-    stored: Stored,
+    pub stored: Stored,
     fingerprint: String,
-    record: Result<Record, Problem>,
+    pub record: Result<Record, Problem>,
     published: bool,
     trust: Trust,
     seen: Instant,
-    writing: bool,
+    pub writing: bool,
     /// How the last attempt to set up, or take down, a workspace's namespace ended, and whether it was to take down.
-    work: Option<(bool, Result<(), Problem>)>,
+    pub work: Option<(bool, Result<(), Problem>)>,
 }
 
 impl Records {
@@ -194,7 +193,7 @@ impl Reactor {
         };
         let (confirmed, deleting) = (self.guard.confirms(held.seen), meta.is_deleting());
         if let Ok(Record::Cluster(secret)) = &held.record {
-            self.link(&meta.name, uid, secret, meta.finalizers.iter().any(|name| name == FINALIZER));
+            self.link(&meta.name, uid, secret, meta.has_our_finalizer());
         }
         let stall = match held.trust.admit(&revision, &self.guard.state, confirmed, cure) {
             _ if deleting || held.record.as_ref().is_ok_and(Record::only_takes_away) => None,
@@ -214,48 +213,6 @@ impl Reactor {
         self.write_record_status(uid, held, stall.as_ref());
     }
 
-    /// Sets up or takes down a workspace's namespace, once the finalizer is there that ties the one to the other.
-    fn tend_workspace(&mut self, uid: &Uid, held: &mut Held) -> Result<(), Problem> {
-        let (Ok(Record::Workspace(workspace)), meta) = (&held.record, &held.stored.metadata) else { return Ok(()) };
-        let (deleting, finalized) = (meta.is_deleting(), meta.finalizers.iter().any(|name| name == FINALIZER));
-        let last = held.work.clone().filter(|(of_deletion, _)| *of_deletion == deleting).map(|(_, result)| result);
-        let provisioned = held.stored.status::<RecordStatus>().is_ok_and(|status| !status.namespace.is_empty());
-        if last == Some(Ok(())) || (provisioned && !deleting) {
-            return Ok(());
-        }
-        let objects = if deleting {
-            Ok(Vec::new())
-        } else {
-            blueprint(workspace, &self.hub.snapshot, self.shared.workspace_root.as_deref())
-                .and_then(|objects| self.require_gates().map(|()| objects))
-        };
-        let objects = objects.inspect_err(|_| _ = self.records.blocked.insert(uid.clone()))?;
-        // A failure is written to the status before it is tried again.
-        let shown = |problem: &Problem| {
-            held.stored
-                .status::<RecordStatus>()
-                .is_ok_and(|it| it.conditions.iter().any(|it| it.reason == problem.reason))
-        };
-        let due = last.as_ref().is_none_or(|last| last.as_ref().is_err_and(shown));
-        if finalized && due && !std::mem::replace(&mut held.writing, true) {
-            let (api, workspace, uid, retry) =
-                (self.shared.api.clone(), workspace.clone(), uid.clone(), last.is_some());
-            let call = async move {
-                tokio::time::sleep(Duration::from_secs(if retry { 5 } else { 0 })).await;
-                if deleting { dismantle(&api, &workspace).await } else { provision(&api, &workspace, &objects).await }
-            };
-            self.call(call, move |reactor, result| {
-                reactor
-                    .records
-                    .all
-                    .entry(uid.clone())
-                    .and_modify(|held| (held.writing, held.work) = (false, Some((deleting, result))));
-                reactor.records.dirty.insert(uid);
-            });
-        }
-        last.unwrap_or(Ok(()))
-    }
-
     fn write_record_status(&mut self, uid: &Uid, held: &mut Held, stall: Option<&Problem>) {
         let (meta, before) = (&held.stored.metadata, held.stored.status::<RecordStatus>().unwrap_or_default());
         let conditions = Conditions { previous: &before.conditions, generation: meta.generation, now: self.time.now };
@@ -272,7 +229,7 @@ impl Reactor {
             seal: self.sealer.seal(uid, 0, &checkpoint),
             checkpoint,
         };
-        let finalized = meta.finalizers.iter().any(|name| name == FINALIZER);
+        let finalized = meta.has_our_finalizer();
         let mut finalize = finalized;
         if let Ok(Record::Cluster(_)) = held.record {
             let Some(Health { problem, clean }) = self.fleet.health(&meta.name) else { return };
@@ -303,13 +260,7 @@ impl Reactor {
             resource.one(&meta.namespace, &meta.name),
             json!({"name": meta.name, "uid": uid, "resourceVersion": meta.resource_version}),
         );
-        let finalizers = meta
-            .finalizers
-            .iter()
-            .map(String::as_str)
-            .filter(|name| *name != FINALIZER)
-            .chain(finalize.then_some(FINALIZER));
-        metadata["finalizers"] = json!(finalizers.collect::<Vec<_>>());
+        metadata["finalizers"] = json!(with_our_finalizer(&meta.finalizers, finalize));
         let body =
             json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status});
         let (shared, mandate, uid) = (self.shared.clone(), self.mandate.clone(), uid.clone());

@@ -10,7 +10,12 @@ use super::{
 };
 use crate::{
     api::FINALIZER,
-    cluster::{ApiError, resource::DELEGATIONS, seal::Sealer, wire::Stored},
+    cluster::{
+        ApiError,
+        resource::DELEGATIONS,
+        seal::Sealer,
+        wire::{Stored, with_our_finalizer},
+    },
     engine::plan::Uid,
 };
 
@@ -73,7 +78,7 @@ impl Reactor {
             Some(Ok(stored)) => {
                 entry.stored.failures = 0;
                 // With its last finalizer off it is gone, whatever the reply shows.
-                if entry.delegation.deleting && !stored.metadata.finalizers.iter().any(|name| name == FINALIZER) {
+                if entry.delegation.deleting && !stored.metadata.has_our_finalizer() {
                     entry.stored.finalizers.clear();
                     return;
                 }
@@ -102,13 +107,11 @@ impl Reactor {
 /// The finalizers that it should have, if they differ. Ours is there from the first grant until nothing more can be
 /// lent, so that a delete returns only once access is gone, and a delegation that is over never needs a controller.
 fn finalizers(entry: &Entry, clear: bool) -> Option<Vec<&str>> {
-    let current = entry.stored.finalizers.iter().map(String::as_str);
+    let current = &entry.stored.finalizers;
+    let has_ours = current.iter().any(|name| name == FINALIZER);
     let over = entry.verdict.as_ref().is_some_and(|verdict| verdict.phase.is_over());
-    match current.clone().any(|name| name == FINALIZER) {
-        true if over && clear => Some(current.filter(|name| *name != FINALIZER).collect()),
-        false if !over && entry.status.binding_count > 0 => Some(current.chain([FINALIZER]).collect()),
-        _ => None,
-    }
+    let changes = if has_ours { over && clear } else { !over && entry.status.binding_count > 0 };
+    changes.then(|| with_our_finalizer(current, !has_ours))
 }
 
 fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<Sync> {

@@ -2,10 +2,13 @@
 //!
 //! What a workspace starts with is made once. After that it is ordinary RBAC, which its people may change.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
+use super::{reactor::Reactor, records::Held};
 use crate::{
-    api::{API_VERSION, GROUP, ORGANIZATION, WORKSPACE_ROOT, WORKSPACE_UID},
+    api::{API_VERSION, GROUP, ORGANIZATION, RecordStatus, WORKSPACE_ROOT, WORKSPACE_UID},
     cluster::{
         Api, ApiError, Query, bindings,
         resource::{NAMESPACES, ROLE_BINDINGS, ROLES, Resource, WORKSPACES},
@@ -14,14 +17,60 @@ use crate::{
     engine::{
         binding::{BindingKey, Grant, RoleRef},
         fault::{Findings, Problem},
+        plan::Uid,
+        record::Record,
         snapshot::Snapshot,
         subject::Subject,
         workspace::{Workspace, starting_bindings},
     },
 };
 
+impl Reactor {
+    /// Sets up or takes down a workspace's namespace, once the finalizer is there that ties the one to the other.
+    pub fn tend_workspace(&mut self, uid: &Uid, held: &mut Held) -> Result<(), Problem> {
+        let (Ok(Record::Workspace(workspace)), meta) = (&held.record, &held.stored.metadata) else { return Ok(()) };
+        let (deleting, finalized) = (meta.is_deleting(), meta.has_our_finalizer());
+        let last = held.work.clone().filter(|(of_deletion, _)| *of_deletion == deleting).map(|(_, result)| result);
+        let provisioned = held.stored.status::<RecordStatus>().is_ok_and(|status| !status.namespace.is_empty());
+        if last == Some(Ok(())) || (provisioned && !deleting) {
+            return Ok(());
+        }
+        let objects = if deleting {
+            Ok(Vec::new())
+        } else {
+            blueprint(workspace, &self.hub.snapshot, self.shared.workspace_root.as_deref())
+                .and_then(|objects| self.require_gates().map(|()| objects))
+        };
+        let objects = objects.inspect_err(|_| _ = self.records.blocked.insert(uid.clone()))?;
+        // A failure is written to the status before it is tried again.
+        let shown = |problem: &Problem| {
+            held.stored
+                .status::<RecordStatus>()
+                .is_ok_and(|it| it.conditions.iter().any(|it| it.reason == problem.reason))
+        };
+        let due = last.as_ref().is_none_or(|last| last.as_ref().is_err_and(shown));
+        if finalized && due && !std::mem::replace(&mut held.writing, true) {
+            let (api, workspace, uid, retry) =
+                (self.shared.api.clone(), workspace.clone(), uid.clone(), last.is_some());
+            let call = async move {
+                tokio::time::sleep(Duration::from_secs(if retry { 5 } else { 0 })).await;
+                if deleting { dismantle(&api, &workspace).await } else { provision(&api, &workspace, &objects).await }
+            };
+            self.call(call, move |reactor, result| {
+                reactor
+                    .records
+                    .all
+                    .entry(uid.clone())
+                    .and_modify(|held| (held.writing, held.work) = (false, Some((deleting, result))));
+                reactor.records.mark_dirty(&uid);
+            });
+        }
+        last.unwrap_or(Ok(()))
+    }
+}
+
 /// The objects to create, its namespace first, or why there are none.
-pub fn blueprint(workspace: &Workspace, snapshot: &Snapshot, root: Option<&str>) -> Result<Vec<Value>, Problem> {
+fn blueprint(workspace: &Workspace, snapshot: &Snapshot, root: Option<&str>) -> Result<Vec<Value>, Problem> {
     let Workspace { uid, name, parent, namespace, spec } = workspace;
     let root = root.ok_or_else(|| Problem::new("WorkspacesOff", "The controller runs without --workspace-root"))?;
     let misplaced = || {
@@ -75,7 +124,7 @@ fn creators_role(workspace: &Workspace) -> String {
 }
 
 /// Safe to repeat. Nothing is put in a namespace that is not the workspace's own.
-pub async fn provision(api: &Api, workspace: &Workspace, objects: &[Value]) -> Result<(), Problem> {
+async fn provision(api: &Api, workspace: &Workspace, objects: &[Value]) -> Result<(), Problem> {
     let failed = |error: ApiError| Problem::new("ProvisioningFailed", error.to_string());
     for object in objects {
         let Some(kind) = object["kind"].as_str().and_then(Resource::of_kind) else { continue };
@@ -96,7 +145,7 @@ pub async fn provision(api: &Api, workspace: &Workspace, objects: &[Value]) -> R
 
 /// Deletes its namespace, if that is its own. Its creator's binding is not left to the garbage collector: orphaned, it
 /// would apply to the next workspace of that name.
-pub async fn dismantle(api: &Api, workspace: &Workspace) -> Result<(), Problem> {
+async fn dismantle(api: &Api, workspace: &Workspace) -> Result<(), Problem> {
     let delete = async {
         match api.delete(&ROLE_BINDINGS.one(&workspace.parent, &creators_role(workspace)), json!({})).await {
             Err(error) if !error.is_not_found() => return Err(error),

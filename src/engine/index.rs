@@ -5,6 +5,8 @@ use std::{
     hash::Hash,
 };
 
+use jiff::Timestamp;
+
 use super::plan::Uid;
 
 /// Which delegations depend on each `K`.
@@ -84,5 +86,21 @@ impl<T: Copy + Ord> Alarms<T> {
         let (at, uid) = self.order.pop_first()?;
         self.times.remove(&uid);
         Some((at, uid))
+    }
+}
+
+/// The delegations that must be decided again, each with the first time that gave cause.
+#[derive(Default)]
+pub struct Dirty(HashMap<Uid, Timestamp>);
+
+impl Dirty {
+    pub fn mark<'a>(&mut self, uids: impl IntoIterator<Item = &'a Uid>, since: Timestamp) {
+        for uid in uids {
+            self.0.entry(uid.clone()).or_insert(since);
+        }
+    }
+
+    pub fn take(&mut self) -> HashMap<Uid, Timestamp> {
+        std::mem::take(&mut self.0)
     }
 }

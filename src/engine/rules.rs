@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::api::RBAC;
+
 /// An RBAC PolicyRule.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -86,7 +88,6 @@ pub struct Role {
 }
 
 const WRITE: &[&str] = &["create", "update", "patch"];
-const RBAC: &str = "rbac.authorization.k8s.io";
 
 /// Verbs, group, resources, and whether a RoleBinding is enough to use them.
 type Lasting = (&'static [&'static str], &'static str, &'static [&'static str], bool);

@@ -4,12 +4,11 @@ use serde_json::{Value, json};
 
 use super::{NAME, ledger, object, ownership};
 use crate::{
-    api::{GROUP, HOME_NAMESPACE},
+    api::{GROUP, HOME_NAMESPACE, RBAC},
     cluster::records,
     engine::record::RecordKind,
 };
 
-const RBAC: &str = "rbac.authorization.k8s.io";
 const RBAC_V1: &str = "rbac.authorization.k8s.io/v1";
 const DELEGATIONS: &str = "subjectaccessdelegations";
 const APPROVALS: &str = "delegationapprovals";

@@ -170,9 +170,7 @@ impl Reactor {
     }
 
     pub fn dirty_fleet(&mut self) {
-        for uid in &self.fleet.users {
-            self.dirty.entry(uid.clone()).or_insert(self.time.now);
-        }
+        self.dirty.mark(&self.fleet.users, self.time.now);
     }
 
     /// Connects, starts, and lets go of remotes, and has each Cluster's status follow.

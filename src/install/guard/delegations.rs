@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, RBAC, or, require, require_saying, same_accept};
+use super::policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, or, require, require_saying, same_accept};
 use crate::{
-    api::{GROUP, cel_is_cluster_wide},
+    api::{GROUP, RBAC, cel_is_cluster_wide},
     engine::levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
 };
 

@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 pub use self::workspaces::creator_stamp;
 use self::{
     delegations::{approvals, delegations, wider_delegations},
-    policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, RBAC, or, require, require_saying},
+    policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, or, require, require_saying},
     workspaces::{namespaces, system_workspaces, workspaces},
 };
 use super::levels::AGGREGATE_TO;
-use crate::api::{GROUP, MANAGED_BY, MANAGER};
+use crate::api::{GROUP, MANAGED_BY, MANAGER, RBAC};
 
 /// The guard refuses a dry run of a lent binding of this name, whoever asks. That shows that it is being enforced.
 pub const PROBE: &str = "sad-guard-probe";

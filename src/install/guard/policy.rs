@@ -5,7 +5,6 @@ use serde_json::{Value, json};
 use crate::{api::ACCEPT, install::object};
 
 pub const ADMISSION: &str = "admissionregistration.k8s.io/v1";
-pub const RBAC: &str = "rbac.authorization.k8s.io";
 pub const IS_CONTROLLER: &str = "authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()";
 pub const CONTROLLERS_RIGHT: &str = "that needs `update` on subjectaccessdelegations/status cluster-wide";
 pub const MAY_ESCALATE: &str =

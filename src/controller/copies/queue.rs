@@ -1,0 +1,233 @@
+//! The writes that bring the bindings that exist nearer to those that are wanted.
+//!
+//! The queue holds only keys: each write is worked out as it is sent, from what is wanted then, so a write that has
+//! waited is never out of date.
+
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+
+use super::{Copies, Owner};
+use crate::{
+    cluster::ApiError,
+    engine::{
+        binding::{Binding, BindingKey, Write, next_write},
+        fault::Problem,
+        plan::Uid,
+        snapshot::Snapshot,
+    },
+};
+
+pub(super) struct Work {
+    owner: Uid,
+    flying: bool,
+    /// A write may have landed unseen, so the binding must be read before anything else is done.
+    unsure: bool,
+    attempts: u32,
+    /// When it is next tried, and whether it was a revocation that failed.
+    retry: Option<(Instant, bool)>,
+    failure: Option<Problem>,
+}
+
+/// A call to make for one binding.
+pub struct Job {
+    pub key: BindingKey,
+    /// `None` is a read.
+    pub write: Option<Write>,
+    pub held: Option<Binding>,
+    pub revokes: bool,
+}
+
+impl Copies {
+    /// Whose the binding is, and what it needs next. `Err` when a binding that is not ours has its name.
+    fn plan(&self, key: &BindingKey, may_grant: bool) -> Option<(Uid, Result<Option<Write>, ()>)> {
+        let (wanted, known) = (self.wanted.get(key), self.known.get(key));
+        let wanted_by = wanted.and_then(|grant| grant.mark.as_ref()).map(|mark| &mark.owner_uid);
+        let uid = wanted_by
+            .or(known.and_then(|known| known.owner.as_ref()))
+            .or(self.work.get(key).map(|work| &work.owner))?;
+        if known.is_some_and(|known| known.owner.is_none()) {
+            return Some((uid.clone(), if wanted.is_some() { Err(()) } else { Ok(None) }));
+        }
+        let may_grant = may_grant
+            && self.owners.get(uid).and_then(|owner| owner.terms.as_ref()).is_some_and(|terms| terms.may_grant);
+        Some((uid.clone(), Ok(next_write(wanted, known.map(|known| &known.binding), may_grant))))
+    }
+
+    /// Queues the binding if it needs a call, and forgets its work if it does not.
+    pub(super) fn review(&mut self, key: &BindingKey) {
+        let work = self.work.get(key);
+        let Some((uid, write)) = self.plan(key, true).filter(|_| self.started && work.is_none_or(|work| !work.flying))
+        else {
+            return;
+        };
+        if write == Ok(None) && work.is_none_or(|work| !work.unsure) {
+            if let Some(work) = self.work.remove(key) {
+                self.owners.get_mut(&work.owner).map(|owner| owner.work.remove(key));
+                self.tidy(&work.owner);
+                self.news.touched.insert(work.owner);
+            }
+            return;
+        }
+        let revokes =
+            write.as_ref().is_ok_and(|write| write.as_ref().map_or(!self.wanted.contains_key(key), Write::revokes));
+        let fresh =
+            || Work { owner: uid.clone(), flying: false, unsure: false, attempts: 0, retry: None, failure: None };
+        let work = self.work.entry(key.clone()).or_insert_with(fresh);
+        self.owners.entry(work.owner.clone()).or_default().work.insert(key.clone());
+        if write.is_err() {
+            work.failure = Some(Problem::new("NameTaken", format!("{key} exists and is not ours: delete it")));
+            self.news.touched.insert(uid);
+        } else if work.retry.is_none_or(|(_, was_revocation)| revokes && !was_revocation) {
+            // A revocation does not wait out the back-off of a failed grant.
+            if work.retry.take().is_some() {
+                work.attempts = 0;
+            }
+            (if revokes { &mut self.revocations } else { &mut self.grants }).push_back(key.clone());
+        }
+    }
+
+    /// The next revocation, or the next grant. Unless `may_grant`, it gives nobody more than they hold.
+    pub fn next_job(&mut self, revocation: bool, may_grant: bool) -> Option<Job> {
+        loop {
+            let key = (if revocation { &mut self.revocations } else { &mut self.grants }).pop_front()?;
+            let Some((_, Ok(write))) = self.plan(&key, may_grant) else { continue };
+            let Some(work) = self.work.get_mut(&key).filter(|work| !work.flying && work.retry.is_none()) else {
+                continue;
+            };
+            let held = self.known.get(&key).map(|known| known.binding.clone());
+            let write = match write {
+                // Whatever refuses a narrower binding does not get to keep the wider one.
+                Some(Write::Replace { narrows: true, .. }) if work.attempts >= 2 => Some(Write::Delete),
+                // A delete needs no read first, unless reads are all that can tell why it fails.
+                Some(write @ (Write::Delete | Write::DropFinalizers)) if !work.unsure || work.attempts % 2 == 0 => {
+                    Some(write)
+                }
+                _ if work.unsure => None,
+                Some(write) if write.revokes() || !revocation => Some(write),
+                // All that is left to do is a grant, which waits its turn.
+                _ if revocation => {
+                    self.grants.push_back(key);
+                    continue;
+                }
+                _ => continue,
+            };
+            let revokes = write.as_ref().map_or(revocation, Write::revokes);
+            work.flying = true;
+            return Some(Job { key, write, held, revokes });
+        }
+    }
+
+    /// `result` is the binding as the call left it, or `None` if the call was not made after all.
+    pub fn finish(&mut self, job: Job, result: Option<Result<Option<Binding>, ApiError>>, snapshot: &mut Snapshot) {
+        let Job { key, write, held, revokes } = job;
+        let Some(work) = self.work.get_mut(&key) else { return };
+        work.flying = false;
+        self.news.touched.insert(work.owner.clone());
+        let cluster = key.namespace.is_empty();
+        match result {
+            None => self.retry(&key, Duration::from_millis(10), revokes),
+            Some(Ok(binding)) => {
+                work.unsure = false;
+                if write.is_some() {
+                    (work.attempts, work.failure) = (0, None);
+                }
+                let current = self.known.get(&key).map(|known| &known.binding);
+                match (binding, held) {
+                    // Otherwise the watch has been here before us, and may have gone further.
+                    (Some(binding), _) if binding.version > self.cursors[usize::from(cluster)] => {
+                        self.set(key.clone(), Some(binding), snapshot)
+                    }
+                    (None, Some(held)) if current.is_some_and(|current| current.uid == held.uid) => {
+                        self.deleted.insert(held.uid, cluster);
+                        self.set(key.clone(), None, snapshot);
+                    }
+                    _ => {}
+                }
+            }
+            Some(Err(error)) => {
+                work.attempts += 1;
+                work.unsure |= !matches!(error.code(), Some(400 | 401 | 403 | 422 | 429));
+                // Losing a race once is no failure.
+                let raced = (error.is_conflict() || error.is_not_found()) && work.attempts == 1;
+                if !raced {
+                    let (reason, verb) =
+                        if revokes { ("RevocationFailed", "take back") } else { ("GrantFailed", "write") };
+                    let message = format!("cannot {verb} {key}, and will keep trying: {error}");
+                    if work.failure.as_ref().is_none_or(|before| before.message != message) {
+                        tracing::warn!("{message}");
+                    }
+                    work.failure = Some(Problem::new(reason, message));
+                    let wait = Duration::from_millis(50 << work.attempts.min(7)).min(Duration::from_secs(if revokes {
+                        1
+                    } else {
+                        5
+                    }));
+                    self.retry(&key, wait, revokes);
+                }
+            }
+        }
+        self.review(&key);
+    }
+
+    fn retry(&mut self, key: &BindingKey, wait: Duration, revokes: bool) {
+        let at = Instant::now() + wait;
+        self.work.entry(key.clone()).and_modify(|work| work.retry = Some((at, revokes)));
+        self.retries.insert((at, key.clone()));
+    }
+
+    /// Queues the retries that are due, and says when the next one is.
+    pub fn release_retries(&mut self, now: Instant) -> Option<Instant> {
+        while let Some((at, key)) = self.retries.first().filter(|(at, _)| *at <= now).cloned() {
+            self.retries.pop_first();
+            if let Some(work) = self.work.get_mut(&key).filter(|work| work.retry.is_some_and(|(due, _)| due == at)) {
+                work.retry = None;
+                self.review(&key);
+            }
+        }
+        self.retries.first().map(|(at, _)| *at)
+    }
+
+    fn work_of(&self, uid: &Uid) -> impl Iterator<Item = &Work> {
+        // Keys are queued in order, so from the back the first one still to be tried is found at once.
+        self.owners.get(uid).into_iter().flat_map(|owner| owner.work.iter().rev()).filter_map(|key| self.work.get(key))
+    }
+
+    /// Whether each of the owner's writes has succeeded, or at least been tried.
+    pub fn is_settled(&self, uid: &Uid) -> bool {
+        self.work_of(uid).all(|work| work.failure.is_some())
+    }
+
+    /// How many bindings the owner has, counting those whose creation may have landed unseen.
+    pub fn possibly_held(&self, uid: &Uid) -> usize {
+        let unseen = |owner: &Owner| {
+            owner
+                .work
+                .difference(&owner.held)
+                .filter(|key| self.work.get(key).is_some_and(|work| work.unsure || work.flying))
+                .count()
+        };
+        self.owners.get(uid).map_or(0, |owner| owner.held.len() + unseen(owner))
+    }
+
+    /// Failed revocations come first.
+    pub fn failures(&self, uid: &Uid) -> Vec<Problem> {
+        let mut failures: Vec<&Problem> = self.work_of(uid).filter_map(|work| work.failure.as_ref()).collect();
+        failures.sort_by_key(|failure| failure.reason != "RevocationFailed");
+        failures.into_iter().take(5).cloned().collect()
+    }
+
+    pub fn has_queued(&self, revocation: bool) -> bool {
+        !(if revocation { &self.revocations } else { &self.grants }).is_empty()
+    }
+
+    /// Bindings whose revocation has failed, or was due before `late`.
+    pub fn overdue(&self, late: Timestamp) -> usize {
+        let overdue = |(key, work): &(&BindingKey, &Work)| {
+            let since = self.owners.get(&work.owner).and_then(|owner| owner.terms.as_ref()).map(|terms| terms.since);
+            (work.failure.is_some() || since.is_some_and(|since| since < late))
+                && matches!(self.plan(key, false), Some((_, Ok(Some(write)))) if write.revokes())
+        };
+        self.work.iter().filter(overdue).count()
+    }
+}
