@@ -7,18 +7,20 @@ use std::{
 
 use http::{Method, Request, Response, header};
 use http_body_util::BodyExt;
+use jiff::fmt::rfc2822::DateTimeParser;
 use kube::client::Body;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::sync::Notify;
 
-use super::resource::escape;
+use super::{resource::escape, server_clock::ServerClock};
 use crate::text::{clip, plain};
 
 const JSON: &str = "application/json";
 /// Long enough for a page of a list from a busy server.
 const LIST_DEADLINE: Duration = Duration::from_secs(30);
 const PAGE: usize = 500;
+static DATES: DateTimeParser = DateTimeParser::new();
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ApiError {
@@ -79,6 +81,7 @@ struct Inner {
     deadline: Duration,
     /// Tells the open watches that a call has timed out.
     timeouts: Notify,
+    clock: Mutex<ServerClock>,
 }
 
 #[derive(Deserialize)]
@@ -149,11 +152,15 @@ impl Api {
 
     fn connect(config: kube::Config, deadline: Duration) -> Result<Self, kube::Error> {
         let client = Mutex::new(kube::Client::try_from(config.clone())?);
-        Ok(Self(Arc::new(Inner { config, client, deadline, timeouts: Notify::new() })))
+        Ok(Self(Arc::new(Inner { config, client, deadline, timeouts: Notify::new(), clock: Mutex::default() })))
     }
 
     pub fn server(&self) -> String {
         self.0.config.cluster_url.to_string().trim_end_matches('/').to_owned()
+    }
+
+    pub fn clock(&self) -> ServerClock {
+        *self.0.clock.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn default_namespace(&self) -> &str {
@@ -267,7 +274,11 @@ impl Api {
     async fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Result<Response<Body>, ApiError> {
         let request = request.body(Body::from(body)).map_err(|error| self.unreachable(&error))?;
         let client = self.0.client.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let sent = Instant::now();
         let response = client.send(request).await.map_err(|error| self.unreachable(&error))?;
+        if let Some(date) = response.headers().get(header::DATE).and_then(|date| DATES.parse_timestamp(date).ok()) {
+            self.0.clock.lock().unwrap_or_else(PoisonError::into_inner).note(sent, Instant::now(), date);
+        }
         match response.status() {
             status if status.is_success() => Ok(response),
             status => Err(ApiError::refusal(status.as_u16(), &self.read(response).await?)),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -12,7 +13,7 @@ use super::{
     wire::{Meta, or_default},
 };
 use crate::{
-    api::{DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID, RBAC},
+    api::{ARRIVE_BY, DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID, RBAC},
     engine::{
         binding::{Binding, BindingKey, Grant, Mark, RoleRef},
         subject::{Subject, SubjectKind},
@@ -105,8 +106,10 @@ pub async fn fetch(api: &Api, key: &BindingKey) -> Result<Option<Binding>, ApiEr
     Ok(api.get::<WireBinding>(&path(key)).await?.map(|wire| wire.keep().1))
 }
 
-pub async fn create(api: &Api, key: &BindingKey, grant: &Grant) -> Result<Binding, ApiError> {
-    Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &manifest(key, grant)).await?.keep().1)
+pub async fn create(api: &Api, key: &BindingKey, grant: &Grant, arrive_by: Timestamp) -> Result<Binding, ApiError> {
+    let mut body = manifest(key, grant);
+    body["metadata"]["annotations"][ARRIVE_BY] = json!(format!("{arrive_by:.3}"));
+    Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &body).await?.keep().1)
 }
 
 /// Fails with a conflict unless the binding is still `held`.

@@ -8,6 +8,7 @@ pub mod records;
 pub mod remote;
 pub mod resource;
 pub mod seal;
+pub mod server_clock;
 pub mod watch;
 pub mod wire;
 

@@ -26,6 +26,7 @@ use crate::{
         plan::Delegation,
         report::Extent,
         snapshot::Interest,
+        time::plus,
         trust::{Revision, Trust},
     },
 };
@@ -58,6 +59,8 @@ pub struct Entry {
 #[derive(Default)]
 pub struct StoredState {
     pub version: u64,
+    /// When the API server last showed that it has this spec. See [`super::reread`].
+    pub confirmed: Option<Instant>,
     pub token: String,
     pub finalizers: Vec<String>,
     spec: u64,
@@ -81,9 +84,18 @@ pub struct Arrival<'a> {
     pub now: Timestamp,
     /// It was delivered as it happened.
     pub live: bool,
+    /// The least time since its spec was written.
+    pub age: SignedDuration,
     pub sealer: &'a Sealer,
     /// Whether to believe a status whose seal is not ours.
     pub credulous: bool,
+}
+
+impl Arrival<'_> {
+    /// A spec that has only just been written is as good as one that has just been read.
+    fn confirmation(&self) -> Option<Instant> {
+        (self.live && self.age.is_zero()).then(Instant::now)
+    }
 }
 
 fn hash(text: &str) -> u64 {
@@ -115,8 +127,10 @@ impl Entry {
             stored: StoredState { spec: hash(stored.spec_text()), ..StoredState::default() },
         };
         if arrival.live {
-            (entry.delegation.born, entry.delegation.written) = (arrival.now, arrival.now);
+            let born = plus(arrival.now, -arrival.age);
+            (entry.delegation.born, entry.delegation.written) = (born, born);
         }
+        entry.stored.confirmed = arrival.confirmation();
         entry.note_metadata(&stored.metadata);
         entry.note_status(stored, arrival, true);
         entry
@@ -127,7 +141,7 @@ impl Entry {
         let (meta, spec) = (&stored.metadata, hash(stored.spec_text()));
         let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
         if edited {
-            self.stored.spec = spec;
+            (self.stored.spec, self.stored.confirmed) = (spec, arrival.confirmation());
             self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
             if arrival.live {
                 self.delegation.written = arrival.now;

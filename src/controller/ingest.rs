@@ -1,8 +1,11 @@
 //! Takes what the watches deliver into the snapshot, and marks the delegations that it concerns.
 
-use std::{collections::HashSet, time::Duration};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{
     entry::{Arrival, Entry},
@@ -14,7 +17,7 @@ use super::{
 use crate::{
     api::{Change, ObjectKind},
     cluster::{
-        watch::{Health, Update},
+        watch::{Health, SETTLE, Update},
         wire::{Meta, Stored, WireObject},
     },
     engine::{
@@ -58,6 +61,11 @@ impl Reactor {
             .is_some_and(|since| since.max(self.thawed.unwrap_or(since)).elapsed() > RECOVERY);
         (steady && !self.is_thawing())
             || meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > self.time.now)
+    }
+
+    /// The least time since the API server wrote `stamp`.
+    fn age(&self, stamp: Timestamp) -> SignedDuration {
+        self.shared.api.clock().age(self.time.instant, stamp)
     }
 
     pub fn watch_objects(&mut self, kind: ObjectKind) {
@@ -115,6 +123,7 @@ impl Reactor {
         let arrival = Arrival {
             now,
             live: !listed && self.is_live(Source::Delegations, meta),
+            age: self.age(meta.spec_written().unwrap_or(meta.created())),
             sealer: &self.sealer,
             credulous: self.shared.allow_unguarded,
         };
@@ -165,6 +174,12 @@ impl Reactor {
         let before = self.hub.snapshot.object(kind, &namespace, &name);
         let restated = change == Change::Update
             && before.is_some_and(|it| it.labels == object.labels && it.conditions == object.conditions);
+        // Not every write is stamped, and a deletion never is.
+        let age = match change {
+            Change::Add => self.age(object.created),
+            Change::Update if before.is_some_and(|it| it.changed < object.changed) => self.age(object.changed),
+            _ => SignedDuration::ZERO,
+        };
         self.hub.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
         if kind == ObjectKind::ServiceAccount && change != Change::Update {
             self.touch(&Interest::Accounts(namespace.clone()));
@@ -184,10 +199,15 @@ impl Reactor {
                 timing: &plan.timing,
                 snapshot: &self.hub.snapshot,
                 namespace: &entry.delegation.namespace,
-                since: now,
+                since: plus(now, -age),
                 now,
             };
+            let waited = entry.memory.state.window().is_none();
             events::see(&rounds, &mut entry.memory.state, &sighting);
+            if waited && !age.is_zero() && entry.memory.state.window().is_some() {
+                // The watch is behind, and what closes this window may be next in its backlog.
+                self.hesitating = Some(Instant::now() + SETTLE);
+            }
             self.dirty.mark([uid], self.time.now);
         }
     }

@@ -90,7 +90,8 @@ impl Reactor {
                 let terms = Terms { may_grant: verdict.may_grant, why: verdict.why, reason, since };
                 self.note_unwritten(entry, was_lent.is_some(), verdict, &terms);
                 self.apply(uid, entry, verdict, terms);
-                verdict.wake
+                let next_start = verdict.next_start.filter(|_| !entry.delegation.spec.suspend);
+                earliest(verdict.wake, next_start.and_then(|at| self.read_ahead(entry, at, plus(now, entry.skew))))
             }
         };
         if entry.memory.state.lent != was_lent {

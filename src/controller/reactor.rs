@@ -69,7 +69,8 @@ pub struct Reactor {
     /// After a freeze, nothing is granted until the watches have had time to catch up.
     thawing: Option<Instant>,
     pub thawed: Option<Instant>,
-    hesitating: Option<Instant>,
+    /// Until then, grants wait for what the watches are about to deliver.
+    pub hesitating: Option<Instant>,
     stopping: Option<Instant>,
     next_survey: Instant,
 

@@ -2,24 +2,23 @@
 //!
 //! Each class has slots of its own, so a revocation never waits for a call of another class, even one that hangs.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use serde_json::{Value, json};
 
 use super::{
-    clock::Clock,
-    copies::Job,
-    lease::Mandate,
+    copies::{Job, Outcome},
+    errand::Errand,
     reactor::Reactor,
+    reread::{Reread, is_fresh},
     site::{Site, SiteId},
 };
 use crate::{
-    cluster::{Api, ApiError, bindings, events, resource::NAMESPACES},
-    engine::{
-        binding::{Binding, Grant, Write},
-        fault::Problem,
-        plan::Uid,
-    },
+    cluster::{Api, events, resource::NAMESPACES},
+    engine::{fault::Problem, plan::Uid},
 };
 
 const REVOCATIONS: usize = 16;
@@ -38,6 +37,8 @@ const LULL: Duration = Duration::from_millis(50);
 pub struct Flying {
     pub syncs: usize,
     events: usize,
+    /// The delegations that are being read ahead of a window.
+    pub reads: HashSet<Uid>,
     /// When the burst of bindings will count as over.
     lull: Option<Instant>,
 }
@@ -81,7 +82,8 @@ impl Reactor {
 
     fn send_bindings(&mut self, id: &SiteId) {
         let may_grant = self.may_grant() && id.as_ref().is_none_or(|id| self.fleet.may_grant(id));
-        let Some(Site { copies, flying, api, .. }) = self.site(id) else { return };
+        let site = id.as_ref().map_or(Some(&mut self.hub), |id| Some(&mut self.fleet.remotes.get_mut(id)?.site));
+        let Some(Site { copies, flying, api, .. }) = site else { return };
         let (mut jobs, api) = (Vec::new(), api.clone());
         for revocation in [true, false].into_iter().filter(|revocation| *revocation || may_grant) {
             // While revocations queue, one grant at a time keeps moving.
@@ -92,6 +94,9 @@ impl Reactor {
             } else {
                 GRANTS
             };
+            // A revocation waits for no read, so it adds nobody in the same write unless it needs none.
+            let may_grant =
+                |uid: &Uid| may_grant && self.entries.get(uid).is_some_and(|it| !revocation || is_fresh(it));
             while flying[usize::from(revocation)] < slots
                 && let Some(job) = copies.next_job(revocation, may_grant)
             {
@@ -99,23 +104,26 @@ impl Reactor {
                 jobs.push(job);
             }
         }
-        for job in jobs {
-            let (api, clock, mandate, id) = (api.clone(), self.shared.clock.clone(), self.mandate.clone(), id.clone());
-            self.call(
-                async move { (perform(&api, &clock, &mandate, &job).await, job) },
-                move |reactor, (result, job)| {
-                    if matches!(&result, Some(Err(error)) if !error.is_conflict()) {
-                        reactor.shared.metrics.error(if job.revokes { "revoke" } else { "grant" });
-                    }
-                    let Some(site) = reactor.site(&id) else { return };
-                    site.flying[usize::from(job.revokes)] -= 1;
-                    site.copies.finish(job, result, &mut site.snapshot);
-                    if id.is_none() && site.flying.iter().sum::<usize>() >= BURST {
-                        reactor.flying.lull = Some(Instant::now() + LULL);
-                    }
-                },
-            );
-        }
+        jobs.into_iter().for_each(|job| self.send_job(id.clone(), api.clone(), job));
+    }
+
+    fn send_job(&mut self, id: SiteId, api: Api, mut job: Job) {
+        let grants = job.write.is_some() && !job.revokes;
+        let reread = self.entries.get(&job.owner).filter(|_| grants).and_then(|entry| Reread::of(entry));
+        let errand = Errand { shared: self.shared.clone(), mandate: self.mandate.clone(), api, reread };
+        let recalled = job.recalled.take();
+        self.call(async move { (errand.run(&job, recalled).await, job) }, move |reactor, ((outcome, finding), job)| {
+            if matches!(&outcome, Outcome::Made(Err(error)) if !error.is_conflict()) {
+                reactor.shared.metrics.error(if job.revokes { "revoke" } else { "grant" });
+            }
+            finding.into_iter().for_each(|finding| reactor.take_finding(finding));
+            let Some(site) = reactor.site(&id) else { return };
+            site.flying[usize::from(job.revokes)] -= 1;
+            site.copies.finish(job, outcome, &mut site.snapshot);
+            if id.is_none() && site.flying.iter().sum::<usize>() >= BURST {
+                reactor.flying.lull = Some(Instant::now() + LULL);
+            }
+        });
     }
 
     /// Creates a namespace for a delegation, which is decided again once that has been tried.
@@ -170,36 +178,4 @@ fn turn(due: Instant, flying: usize, outranked: bool, lull: Option<Instant>) -> 
     let starved = (flying == 0).then(|| due + STARVED);
     let free = (!outranked && flying < RECORDS).then(|| due.max(lull.unwrap_or(due)));
     starved.into_iter().chain(free).min()
-}
-
-/// Returns the binding as the call left it, or `None` if the call may no longer be made.
-async fn perform(api: &Api, clock: &Clock, mandate: &Mandate, job: &Job) -> Option<Result<Option<Binding>, ApiError>> {
-    let key = &job.key;
-    // The last look before the wire: the process may have been frozen since this was queued.
-    let expired = match &job.write {
-        Some(Write::Create(grant) | Write::Replace { grant, .. }) => {
-            grant.expires().is_some_and(|end| end <= clock.now())
-        }
-        _ => false,
-    };
-    if (expired && !job.revokes) || !mandate.holds() {
-        return None;
-    }
-    Some(match (&job.write, &job.held) {
-        (Some(Write::Create(grant)), _) => {
-            bindings::create(api, key, grant).await.and_then(|stored| as_sent(stored, grant))
-        }
-        (Some(Write::Replace { grant, .. }), Some(held)) if !expired => {
-            bindings::replace(api, key, held, grant).await.and_then(|stored| as_sent(stored, grant))
-        }
-        (Some(_), Some(held)) => bindings::remove(api, key, held, false).await.map(|_| None),
-        _ => bindings::fetch(api, key).await,
-    })
-}
-
-/// A write that is altered on its way in has failed, and must not be repeated without a pause.
-fn as_sent(stored: Binding, sent: &Grant) -> Result<Option<Binding>, ApiError> {
-    let altered =
-        || ApiError::Garbled("it was stored otherwise than it was sent: exempt it from mutating admission".into());
-    if stored.grant == *sent { Ok(Some(stored)) } else { Err(altered()) }
 }

@@ -83,6 +83,11 @@ impl Grant {
         self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub)
     }
 
+    /// Whether it gives someone a role that `other` does not.
+    pub fn exceeds(&self, other: &Self) -> bool {
+        self.role != other.role || self.subjects.iter().any(|subject| other.subjects.binary_search(subject).is_err())
+    }
+
     /// As much of this grant as `held` already gives.
     fn within(&self, held: &Self) -> Self {
         let subjects =
@@ -106,6 +111,14 @@ pub enum Write {
 }
 
 impl Write {
+    /// What the binding will say.
+    pub fn grant(&self) -> Option<&Grant> {
+        match self {
+            Self::Create(grant) | Self::Replace { grant, .. } => Some(grant),
+            Self::Delete | Self::DropFinalizers => None,
+        }
+    }
+
     pub fn revokes(&self) -> bool {
         !matches!(self, Self::Create(_) | Self::Replace { narrows: false, .. })
     }
@@ -123,7 +136,7 @@ pub fn next_write(wanted: Option<&Grant>, held: Option<&Binding>, may_grant: boo
     if grant.subjects.is_empty() {
         return Some(Write::Delete);
     }
-    let narrows = held.grant.subjects.iter().any(|subject| grant.subjects.binary_search(subject).is_err());
+    let narrows = held.grant.exceeds(&grant);
     (grant != held.grant).then_some(Write::Replace { grant, narrows })
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{
     conditions::awaited,
@@ -14,6 +14,9 @@ use super::{
     trigger::Event,
 };
 use crate::api::{Change, ObjectKind};
+
+/// Two writes of one instant that are delivered late may be dated this far apart.
+const JITTER: SignedDuration = SignedDuration::from_millis(250);
 
 /// A change to an object, as a watch delivered it.
 pub struct Sighting<'a> {
@@ -40,7 +43,7 @@ pub fn concerns(timing: &Timing, sighting: &Sighting, restated: bool) -> bool {
     })
 }
 
-/// Counts a change that has just happened. The snapshot already shows it.
+/// Counts a change that a watch has just delivered, and that happened by `rounds.since`. The snapshot already shows it.
 pub fn see(rounds: &Rounds, state: &mut State, sighting: &Sighting) {
     let Sighting { kind, name, change, object } = *sighting;
     let mut triggers = Vec::new();
@@ -61,8 +64,20 @@ pub fn see(rounds: &Rounds, state: &mut State, sighting: &Sighting) {
         }
     }
     let object = ObjectRef { kind, name: name.into(), id: object.id };
-    count(rounds.timing, state, &Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers });
+    let occurrence = Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers };
+    // However late its news comes, a window runs from when its event happened. A closing event always counts.
+    match state.stage {
+        Stage::Waiting { armed } if came_too_early(rounds, state, armed) => {}
+        Stage::Waiting { .. } => _ = count_at(rounds.timing, state, &occurrence, rounds.since),
+        _ => _ = count(rounds.timing, state, &occurrence),
+    }
     rounds.advance(state, rounds.now);
+}
+
+/// Whether a change happened before the round was armed. If an event armed it, news of that may have been as late.
+fn came_too_early(rounds: &Rounds, state: &State, armed: Timestamp) -> bool {
+    let by_event = |due| rounds.timing.natural_end(due, &|_| None).is_none_or(|end| end > armed);
+    plus(rounds.since, JITTER) < armed && !state.last_due.is_some_and(by_event)
 }
 
 fn version(event: &Event, object: &Object) -> u64 {
@@ -71,6 +86,11 @@ fn version(event: &Event, object: &Object) -> u64 {
 
 /// Counts an occurrence for the triggers that are armed. Returns whether it counted for any.
 fn count(timing: &Timing, state: &mut State, occurrence: &Occurrence) -> bool {
+    count_at(timing, state, occurrence, occurrence.earliest)
+}
+
+/// The same, with a trigger that it satisfies due at `due`.
+fn count_at(timing: &Timing, state: &mut State, occurrence: &Occurrence, due: Timestamp) -> bool {
     let (side, armed, openers) = match &state.stage {
         Stage::Waiting { armed } => (&timing.openers, *armed, &[][..]),
         Stage::Open(window) => (&timing.closers, window.due, &window.objects[..]),
@@ -94,7 +114,7 @@ fn count(timing: &Timing, state: &mut State, occurrence: &Occurrence) -> bool {
             progress.count += 1;
             progress.count >= event.needed
         };
-        progress.satisfied = done.then_some(occurrence.earliest);
+        progress.satisfied = done.then_some(due);
         counted = true;
     }
     counted

@@ -46,7 +46,7 @@ pub fn for_controller() -> Vec<Value> {
     let records = RecordKind::ALL.map(|kind| records::resource(kind).plural);
     let statuses: Vec<String> = [DELEGATIONS].iter().chain(&records).map(|plural| format!("{plural}/status")).collect();
     let everywhere = json!([
-        rule(GROUP, &[DELEGATIONS], &["list", "watch", "patch"]),
+        rule(GROUP, &[DELEGATIONS], &["get", "list", "watch", "patch"]),
         rule(GROUP, &records, WATCH),
         rule(GROUP, &["clusters", "workspaces"], &["patch"]),
         // The guard lets it delete no namespace but a workspace's.

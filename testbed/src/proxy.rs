@@ -50,6 +50,8 @@ pub enum Action {
     Misroute,
     /// Never answers, and the API server never hears of the call. An open watch is silent while the rule stands.
     Hang,
+    /// Holds the call back while the rule stands, then makes it even if the caller has hung up. An open watch is silent.
+    Hold,
     /// Makes the call, then drops the connection.
     LoseReply,
     /// Makes the call, and never answers. An open watch goes silent for good.
@@ -154,12 +156,28 @@ fn whole(code: u16, body: Bytes) -> Reply {
 }
 
 async fn relay(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<Reply> {
-    let (mut head, body) = request.into_parts();
+    let (head, body) = request.into_parts();
     let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
     let accept = head.headers.get(header::ACCEPT).map(|value| value.to_str().unwrap().into()).unwrap_or_default();
     let call = Call { method: head.method.to_string(), path: head.uri.to_string(), accept };
     let changes = shared.changes.subscribe();
     let action = shared.judge(&call);
+    let answer = answer(shared, Request::from_parts(head, body), call, action, changes);
+    if action == Action::Hold { tokio::spawn(answer).await? } else { answer.await }
+}
+
+async fn answer(
+    shared: Arc<Shared>,
+    mut request: Request<Bytes>,
+    call: Call,
+    mut action: Action,
+    mut changes: watch::Receiver<()>,
+) -> io::Result<Reply> {
+    while action == Action::Hold {
+        shared.note(&call, action);
+        changes.changed().await.map_err(io::Error::other)?;
+        action = shared.judge(&call);
+    }
     if matches!(action, Action::Refuse(_) | Action::Misroute | Action::Expire | Action::Hang) {
         shared.note(&call, action);
         return match action {
@@ -169,9 +187,8 @@ async fn relay(shared: Arc<Shared>, request: Request<Incoming>) -> io::Result<Re
             _ => std::future::pending().await,
         };
     }
-    head.headers.remove(header::HOST);
-    let reply =
-        shared.upstream.inner.send(Request::from_parts(head, body.to_vec().into())).await.map_err(io::Error::other)?;
+    request.headers_mut().remove(header::HOST);
+    let reply = shared.upstream.inner.send(request.map(|body| body.to_vec().into())).await.map_err(io::Error::other)?;
     shared.note(&call, action);
     let (head, body) = reply.into_parts();
     match action {
@@ -202,7 +219,7 @@ async fn next_frame(open: Option<OpenWatch>) -> Option<(io::Result<Frame<Bytes>>
             shared.note(&call, action);
         }
         match action {
-            Action::Pass | Action::Hang => {}
+            Action::Pass | Action::Hang | Action::Hold => {}
             Action::Expire => return Some((Ok(Frame::data(expired())), None)),
             Action::Swallow => std::future::pending().await,
             _ => return Some((Err(io::Error::other("cut")), None)),

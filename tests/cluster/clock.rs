@@ -101,6 +101,19 @@ fn a_step_back_reopens_nothing_and_lengthens_nothing() {
 }
 
 #[test]
+fn a_clock_that_is_far_from_the_api_servers_neither_delays_grants_nor_ages_events() {
+    let s = Scene::alone();
+    for (name, offset) in [("behind", "-3600"), ("ahead", "+3600")] {
+        let controller = WallClock::new(&s, offset).launch(&s).start();
+        s.barrier("Pod");
+        s.lend(name, &format!("{{triggers: [{{kind: AddPod, value: {name}}}], deletionTime: 1m}}"));
+        s.thing("Pod", name);
+        s.allowed(&format!("$-{name}"));
+        assert_eq!(controller.metric("sad_errors_total{action=\"grant\"}"), 0.0);
+    }
+}
+
+#[test]
 fn ntp_corrects_a_wrong_clock_whatever_the_other_servers_do() {
     let s = Scene::alone();
     let (mut server, good) = chrony(&s);

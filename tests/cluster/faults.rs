@@ -7,7 +7,7 @@ use crate::{
     scene::{OURS, SAD, Scene, condition, pass, time},
 };
 
-fn behind_proxy(s: &Scene) -> (Proxy, testbed::Controller) {
+pub fn behind_proxy(s: &Scene) -> (Proxy, testbed::Controller) {
     let proxy = Proxy::start(&s.plane);
     let controller = s.launch().through(&proxy).start();
     (proxy, controller)

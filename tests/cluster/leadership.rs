@@ -7,15 +7,15 @@ use crate::{
     scene::{Scene, pass, time},
 };
 
-fn replica<'a>(s: &'a Scene, lease: &str) -> Launch<'a> {
+pub fn replica<'a>(s: &'a Scene, lease: &str) -> Launch<'a> {
     s.launch().with(&format!("--leader-elect --leader-elect-lease-duration={lease}"))
 }
 
-fn leads(controller: &Controller) -> bool {
+pub fn leads(controller: &Controller) -> bool {
     controller.metric("sad_leader") == 1.0
 }
 
-fn leader(launch: &Launch) -> Controller {
+pub fn leader(launch: &Launch) -> Controller {
     let controller = launch.start();
     controller.wait_for_log("the guard is in force");
     controller

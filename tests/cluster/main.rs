@@ -5,6 +5,7 @@ mod authorizer;
 mod bindings;
 mod clock;
 mod commands;
+mod delays;
 mod edits;
 mod events;
 mod examples;

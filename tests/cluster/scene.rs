@@ -19,6 +19,16 @@ pub const SAD: &str = env!("CARGO_BIN_EXE_sad");
 pub const DELEGATIONS: &str = "/apis/authz.sad/v1alpha1/subjectaccessdelegations";
 pub const OURS: &str = "app.kubernetes.io/managed-by=sad";
 
+const KINDS: [&str; 7] = [
+    "subjectaccessdelegations",
+    "delegationapprovals",
+    "delegationpolicies",
+    "clusters",
+    "teams",
+    "workspaces",
+    "workspacetypes",
+];
+
 static SHARED: LazyLock<(Arc<Plane>, Controller)> = LazyLock::new(|| {
     let plane = installed();
     let controller = plane.launch(SAD).start();
@@ -325,7 +335,7 @@ impl Scene {
 impl Drop for Scene {
     fn drop(&mut self) {
         if self.reusable && !std::thread::panicking() {
-            for kind in ["subjectaccessdelegations", "clusters", "teams"] {
+            for kind in KINDS {
                 self.admin
                     .list(&format!("/apis/authz.sad/v1alpha1/{kind}"))
                     .iter()

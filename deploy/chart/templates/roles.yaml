@@ -107,6 +107,7 @@ rules:
   resources:
   - subjectaccessdelegations
   verbs:
+  - get
   - list
   - watch
   - patch

@@ -21,8 +21,8 @@ use crate::engine::{
     subject::Subject,
     time::earliest,
 };
-pub use queue::Job;
 use queue::Work;
+pub use queue::{Job, Outcome};
 
 #[derive(Default)]
 pub struct Copies {

@@ -5,13 +5,14 @@
 
 use std::time::{Duration, Instant};
 
+use futures::channel::oneshot;
 use jiff::Timestamp;
 
 use super::{Copies, Owner};
 use crate::{
     cluster::ApiError,
     engine::{
-        binding::{Binding, BindingKey, Write, next_write},
+        binding::{Binding, BindingKey, Grant, Write, next_write},
         fault::Problem,
         plan::Uid,
         snapshot::Snapshot,
@@ -21,6 +22,8 @@ use crate::{
 pub(super) struct Work {
     owner: Uid,
     flying: bool,
+    /// What the call in flight grants, and the means to recall it.
+    recall: Option<Box<(Grant, oneshot::Sender<()>)>>,
     /// A write may have landed unseen, so the binding must be read before anything else is done.
     unsure: bool,
     attempts: u32,
@@ -36,6 +39,17 @@ pub struct Job {
     pub write: Option<Write>,
     pub held: Option<Binding>,
     pub revokes: bool,
+    pub owner: Uid,
+    /// Hears if what the call grants stops being wanted.
+    pub recalled: Option<oneshot::Receiver<()>>,
+}
+
+pub enum Outcome {
+    /// The binding as the call left it.
+    Made(Result<Option<Binding>, ApiError>),
+    NotMade,
+    /// It was given up on its way, and may have landed.
+    Abandoned,
 }
 
 impl Copies {
@@ -56,6 +70,11 @@ impl Copies {
 
     /// Queues the binding if it needs a call, and forgets its work if it does not.
     pub(super) fn review(&mut self, key: &BindingKey) {
+        if let Some(work) = self.work.get_mut(key)
+            && let Some(recall) = work.recall.take_if(|sent| self.wanted.get(key).is_none_or(|it| sent.0.exceeds(it)))
+        {
+            let _ = recall.1.send(());
+        }
         let work = self.work.get(key);
         let Some((uid, write)) = self.plan(key, true).filter(|_| self.started && work.is_none_or(|work| !work.flying))
         else {
@@ -71,8 +90,15 @@ impl Copies {
         }
         let revokes =
             write.as_ref().is_ok_and(|write| write.as_ref().map_or(!self.wanted.contains_key(key), Write::revokes));
-        let fresh =
-            || Work { owner: uid.clone(), flying: false, unsure: false, attempts: 0, retry: None, failure: None };
+        let fresh = || Work {
+            owner: uid.clone(),
+            flying: false,
+            recall: None,
+            unsure: false,
+            attempts: 0,
+            retry: None,
+            failure: None,
+        };
         let work = self.work.entry(key.clone()).or_insert_with(fresh);
         self.owners.entry(work.owner.clone()).or_default().work.insert(key.clone());
         if write.is_err() {
@@ -87,11 +113,12 @@ impl Copies {
         }
     }
 
-    /// The next revocation, or the next grant. Unless `may_grant`, it gives nobody more than they hold.
-    pub fn next_job(&mut self, revocation: bool, may_grant: bool) -> Option<Job> {
+    /// The next revocation, or the next grant. It gives nobody more than they hold unless `may_grant` its owner.
+    pub fn next_job(&mut self, revocation: bool, may_grant: impl Fn(&Uid) -> bool) -> Option<Job> {
         loop {
             let key = (if revocation { &mut self.revocations } else { &mut self.grants }).pop_front()?;
-            let Some((_, Ok(write))) = self.plan(&key, may_grant) else { continue };
+            let may_grant = self.work.get(&key).is_some_and(|work| may_grant(&work.owner));
+            let Some((owner, Ok(write))) = self.plan(&key, may_grant) else { continue };
             let Some(work) = self.work.get_mut(&key).filter(|work| !work.flying && work.retry.is_none()) else {
                 continue;
             };
@@ -114,20 +141,25 @@ impl Copies {
             };
             let revokes = write.as_ref().map_or(revocation, Write::revokes);
             work.flying = true;
-            return Some(Job { key, write, held, revokes });
+            let recalled = write.as_ref().and_then(Write::grant).map(|grant| {
+                let (recall, recalled) = oneshot::channel();
+                work.recall = Some(Box::new((grant.clone(), recall)));
+                recalled
+            });
+            return Some(Job { key, write, held, revokes, owner, recalled });
         }
     }
 
-    /// `result` is the binding as the call left it, or `None` if the call was not made after all.
-    pub fn finish(&mut self, job: Job, result: Option<Result<Option<Binding>, ApiError>>, snapshot: &mut Snapshot) {
-        let Job { key, write, held, revokes } = job;
+    pub fn finish(&mut self, job: Job, outcome: Outcome, snapshot: &mut Snapshot) {
+        let Job { key, write, held, revokes, .. } = job;
         let Some(work) = self.work.get_mut(&key) else { return };
-        work.flying = false;
+        (work.flying, work.recall) = (false, None);
         self.news.touched.insert(work.owner.clone());
         let cluster = key.namespace.is_empty();
-        match result {
-            None => self.retry(&key, Duration::from_millis(10), revokes),
-            Some(Ok(binding)) => {
+        match outcome {
+            Outcome::NotMade => self.retry(&key, Duration::from_millis(10), revokes),
+            Outcome::Abandoned => (work.unsure, work.attempts) = (true, 0),
+            Outcome::Made(Ok(binding)) => {
                 work.unsure = false;
                 if write.is_some() {
                     (work.attempts, work.failure) = (0, None);
@@ -145,7 +177,7 @@ impl Copies {
                     _ => {}
                 }
             }
-            Some(Err(error)) => {
+            Outcome::Made(Err(error)) => {
                 work.attempts += 1;
                 work.unsure |= !matches!(error.code(), Some(400 | 401 | 403 | 422 | 429));
                 // Losing a race once is no failure.

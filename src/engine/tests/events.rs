@@ -157,3 +157,33 @@ fn more_objects_than_can_be_recorded_grant_nothing() {
     assert!(serde_json::to_string(&rig.state).unwrap().len() < 1_000);
     assert!(!rig.grants(60));
 }
+
+#[test]
+fn late_news_of_an_event_opens_the_window_that_was_due_then() {
+    let mut rig = Rig::started("{repeat: 9, triggers: [{kind: AddPod, value: '*'}], deletionTime: 20s}");
+    rig.lag = 8;
+    rig.pod(5, Add, "before-the-delegation");
+    assert!(!rig.grants(5));
+    rig.pod(10, Add, "first");
+    assert_eq!(rig.end(), Some(22));
+    rig.pod(25, Add, "inside-the-window");
+    assert!(!rig.grants(25));
+    rig.lag = 25;
+    rig.pod(50, Add, "long-past");
+    assert!(!rig.grants(50) && rig.state.round == 3);
+}
+
+#[test]
+fn late_news_closes_a_window_and_can_open_the_next() {
+    let mut rig = Rig::started(
+        "{repeat: 9, triggers: [{kind: AddPod, value: 'go-*'}], deletionTriggers: [{kind: AddPod, value: stop}], maxDuration: 60s}",
+    );
+    rig.pod(10, Add, "go-1");
+    rig.lag = 8;
+    rig.pod(15, Add, "stop");
+    assert!(!rig.grants(15));
+    rig.lag = 2;
+    rig.pod(15, Add, "go-2");
+    assert!(rig.grants(15));
+    assert_eq!(rig.end(), Some(73));
+}

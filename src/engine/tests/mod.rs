@@ -51,6 +51,8 @@ struct Rig {
     /// Set while no controller runs.
     gap: Option<Gap>,
     version: u64,
+    /// How many seconds late the watch delivers.
+    lag: i64,
 }
 
 impl Rig {
@@ -58,7 +60,7 @@ impl Rig {
         let mut snapshot = Snapshot::new("sad-system");
         snapshot.namespaces.insert("dev".into(), Namespace::default());
         let delegation = Delegation::new("uid", "dev", "test", spec, created);
-        Self { delegation, state: State::default(), snapshot, gap: Some(Gap::default()), version: 0 }
+        Self { delegation, state: State::default(), snapshot, gap: Some(Gap::default()), version: 0, lag: 0 }
     }
 
     /// Created at the start, and not yet decided.
@@ -139,7 +141,8 @@ impl Rig {
         self.snapshot.set_object(kind, "dev", name, (change != Change::Del).then(|| object.clone()));
         if watching {
             let timing = &self.delegation.plan.as_ref().unwrap().timing;
-            let rounds = Rounds { timing, snapshot: &self.snapshot, namespace: "dev", since: now, now };
+            let rounds =
+                Rounds { timing, snapshot: &self.snapshot, namespace: "dev", since: t(seconds - self.lag), now };
             see(&rounds, &mut self.state, &Sighting { kind, name, change, object: &object });
         }
     }

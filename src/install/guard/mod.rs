@@ -15,7 +15,7 @@ use self::{
     workspaces::{namespaces, system_workspaces, workspaces},
 };
 use super::levels::AGGREGATE_TO;
-use crate::api::{GROUP, MANAGED_BY, MANAGER, RBAC};
+use crate::api::{ARRIVE_BY, GROUP, MANAGED_BY, MANAGER, RBAC};
 
 /// The guard refuses a dry run of a lent binding of this name, whoever asks. That shows that it is being enforced.
 pub const PROBE: &str = "sad-guard-probe";
@@ -116,6 +116,17 @@ fn bindings() -> Policy {
                 ),
             ),
             require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved.")),
+            // The API server stamps an object before it validates it, and that is the only clock that CEL has.
+            require(
+                &format!(
+                    "oldObject != null || !('{ARRIVE_BY}' in {})
+                    || timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.annotations['{ARRIVE_BY}'])",
+                    or("object.metadata.annotations", "{}")
+                ),
+                &format!(
+                    "This lent binding arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
+                ),
+            ),
         ],
         ..Policy::default()
     }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt};
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::load::{Load, Shape};
+use super::load::{Life, Load, Shape};
 use crate::CONTROLLER_USER;
 
 /// A write sent just before a window's end reaches the API server this many seconds later at most.
@@ -13,6 +13,7 @@ const IN_FLIGHT: f64 = 0.25;
 /// The same, for an end that the controller learns of through a watch.
 const THROUGH_A_WATCH: f64 = 1.0;
 
+#[derive(Default)]
 pub struct Report {
     pub delegations: usize,
     pub faults: BTreeMap<&'static str, usize>,
@@ -38,50 +39,46 @@ struct Window {
     last_grant: f64,
 }
 
-/// A call that succeeded.
+/// A call, as the audit log has it.
+#[derive(Clone, Copy)]
 struct Entry<'a> {
     verb: &'a str,
     resource: &'a str,
     name: &'a str,
     by_controller: bool,
+    code: u64,
     received: f64,
     completed: f64,
 }
 
-pub fn judge(load: &Load, audit: &[Value], left_over: usize, faults: BTreeMap<&'static str, usize>) -> Report {
-    let mut calls: Vec<Vec<Entry>> = load.shapes.iter().map(|_| Vec::new()).collect();
+impl Entry<'_> {
+    fn succeeded(&self) -> bool {
+        self.code < 300
+    }
+}
+
+/// `faults` says when each began, in Unix seconds.
+pub fn judge(load: &Load, audit: &[Value], left_over: usize, faults: Vec<(f64, &'static str)>) -> Report {
+    let mut calls: Vec<Vec<Entry>> = load.lives.iter().map(|_| Vec::new()).collect();
     for entry in audit.iter().filter_map(read) {
         let index = entry.name.strip_prefix('d').and_then(|rest| rest.split('-').next()?.parse::<usize>().ok());
-        index.into_iter().for_each(|index| calls[index].push(Entry { ..entry }));
+        index.into_iter().for_each(|index| calls[index].push(entry));
     }
-    let mut report = Report {
-        delegations: load.shapes.len(),
-        faults,
-        windows: 0,
-        grants: 0,
-        outside: Vec::new(),
-        left_over,
-        lateness: Vec::new(),
-    };
-    for (shape, calls) in load.shapes.iter().zip(&calls) {
-        let windows = windows(load, *shape, calls);
+    let mut report = Report { delegations: load.lives.len(), left_over, ..Report::default() };
+    faults.iter().for_each(|(_, fault)| *report.faults.entry(fault).or_default() += 1);
+    for (life, calls) in load.lives.iter().zip(&calls) {
+        let windows = windows(life, calls);
         report.windows += windows.len();
         let mut held_until = None;
-        for call in calls.iter().filter(|call| call.resource.ends_with("rolebindings")) {
+        for call in binding_writes(calls) {
             if call.verb == "delete" {
                 report.lateness.extend(held_until.take().map(|end: f64| (call.completed - end).max(0.0)));
-            } else if call.by_controller && call.verb != "get" {
-                report.grants += 1;
-                match windows.iter().rfind(|window| window.start <= call.received && call.received < window.last_grant)
-                {
-                    Some(window) => held_until = Some(window.end),
-                    None => report.outside.push(format!(
-                        "{} {} at {:.3}",
-                        call.verb,
-                        call.name,
-                        call.received - load.first as f64
-                    )),
-                }
+                continue;
+            }
+            report.grants += 1;
+            match windows.iter().rfind(|window| window.start <= call.received && call.received < window.last_grant) {
+                Some(window) => held_until = Some(window.end),
+                None => report.outside.push(evidence(life, &call, &windows, calls, &faults)),
             }
         }
     }
@@ -89,35 +86,78 @@ pub fn judge(load: &Load, audit: &[Value], left_over: usize, faults: BTreeMap<&'
     report
 }
 
+/// The writes to one delegation's binding that took effect. A create that was answered with an error has, if the
+/// binding is next found to exist.
+fn binding_writes<'a>(calls: &[Entry<'a>]) -> Vec<Entry<'a>> {
+    let (mut writes, mut doubtful, mut exists) = (Vec::new(), None, false);
+    for call in calls.iter().filter(|call| call.resource.ends_with("rolebindings") && call.by_controller) {
+        match (call.verb, call.code) {
+            ("create", 499..) => doubtful = Some(*call).filter(|_| !exists),
+            ("create", ..300) => (doubtful, exists) = (None, true),
+            ("create", 409) | (_, ..300) => {
+                writes.extend(doubtful.take());
+                exists = call.verb != "delete";
+            }
+            (_, 404) => exists = false,
+            _ => {}
+        }
+        writes.extend(Some(*call).filter(|call| call.succeeded() && call.verb != "get"));
+    }
+    writes
+}
+
+/// What led up to a grant outside a window, in seconds from `notBefore`.
+fn evidence(life: &Life, grant: &Entry, windows: &[Window], calls: &[Entry], faults: &[(f64, &str)]) -> String {
+    let bounds =
+        windows.iter().flat_map(|it| [(it.start, "a window opens".into()), (it.end, "a window closes".into())]);
+    let calls = calls.iter().map(|Entry { verb, resource, name, code, received, completed, .. }| {
+        (*received, format!("{verb} {resource} {name}: {code} after {:.3}", completed - received))
+    });
+    let faults = faults.iter().map(|(at, fault)| (*at, format!("fault: {fault}")));
+    let near = |(at, _): &(f64, String)| (grant.received - 15.0..grant.received + 2.0).contains(at);
+    let mut lines: Vec<_> = bounds.chain(calls).chain(faults).filter(near).collect();
+    lines.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let lines = lines.iter().map(|(at, what)| format!("\n    {:8.3}  {what}", at - life.first as f64));
+    format!(
+        "\n  {} at {:.3}, {:?}{}",
+        grant.name,
+        grant.received - life.first as f64,
+        life.shape,
+        lines.collect::<String>()
+    )
+}
+
 fn read(event: &Value) -> Option<Entry<'_>> {
     let seconds = |field: &str| Some(event[field].as_str()?.parse::<Timestamp>().ok()?.as_microsecond() as f64 / 1e6);
     let object = &event["objectRef"];
-    (event["responseStatus"]["code"].as_u64()? < 300).then_some(Entry {
+    Some(Entry {
         verb: event["verb"].as_str()?,
         resource: object["resource"].as_str()?,
         name: object["name"].as_str()?,
         by_controller: event["user"]["username"] == CONTROLLER_USER,
+        code: event["responseStatus"]["code"].as_u64()?,
         received: seconds("requestReceivedTimestamp")?,
         completed: seconds("stageTimestamp")?,
     })
 }
 
-fn windows(load: &Load, shape: Shape, calls: &[Entry]) -> Vec<Window> {
+fn windows(life: &Life, calls: &[Entry]) -> Vec<Window> {
     let timed = |start: u64, length: u64| Window {
         start: start as f64,
         end: (start + length) as f64,
         last_grant: (start + length) as f64 + IN_FLIGHT,
     };
-    let pods = |verb: &'static str| calls.iter().filter(move |call| call.resource == "pods" && call.verb == verb);
-    let mut windows: Vec<Window> = match shape {
+    let calls = || calls.iter().filter(|call| call.succeeded());
+    let pods = |verb: &'static str| calls().filter(move |call| call.resource == "pods" && call.verb == verb);
+    let mut windows: Vec<Window> = match life.shape {
         Shape::Periodic { wait, length } => {
-            (load.first + wait..load.last).step_by((wait + length) as usize).map(|start| timed(start, length)).collect()
+            (life.first + wait..life.last).step_by((wait + length) as usize).map(|start| timed(start, length)).collect()
         }
         Shape::Cron { length } => {
-            (load.first.next_multiple_of(60)..load.last).step_by(60).map(|start| timed(start, length)).collect()
+            (life.first.next_multiple_of(60)..life.last).step_by(60).map(|start| timed(start, length)).collect()
         }
         Shape::Pod { cap } => {
-            let each = pods("create").filter(|added| added.completed >= load.first as f64).map(|added| {
+            let each = pods("create").map(|added| {
                 let deleted = pods("delete")
                     .find(|deleted| deleted.name == added.name)
                     .map_or(f64::MAX, |deleted| deleted.completed);
@@ -129,10 +169,10 @@ fn windows(load: &Load, shape: Shape, calls: &[Entry]) -> Vec<Window> {
     };
     let ended =
         |call: &&Entry| call.resource == "subjectaccessdelegations" && !call.by_controller && call.verb != "create";
-    let revoked = calls.iter().find(ended).map_or(f64::MAX, |call| call.completed);
+    let revoked = calls().find(ended).map_or(f64::MAX, |call| call.completed);
     for window in &mut windows {
-        window.end = window.end.min(revoked).min(load.last as f64);
-        window.last_grant = window.last_grant.min(revoked + THROUGH_A_WATCH).min(load.last as f64 + IN_FLIGHT);
+        window.end = window.end.min(revoked).min(life.last as f64);
+        window.last_grant = window.last_grant.min(revoked + THROUGH_A_WATCH).min(life.last as f64 + IN_FLIGHT);
     }
     windows.retain(|window| window.start < window.last_grant);
     windows
@@ -147,7 +187,12 @@ impl fmt::Display for Report {
         writeln!(f, "Faults                    {} {:?}", self.faults.values().sum::<usize>(), self.faults)?;
         writeln!(f, "Windows                   {}", self.windows)?;
         writeln!(f, "Grants                    {}", self.grants)?;
-        writeln!(f, "Grants outside a window   {} {}", self.outside.len(), self.outside.join(", "))?;
+        writeln!(
+            f,
+            "Grants outside a window   {}{}",
+            self.outside.len(),
+            self.outside.iter().take(5).cloned().collect::<String>()
+        )?;
         writeln!(f, "Bindings left over        {}", self.left_over)?;
         write!(
             f,

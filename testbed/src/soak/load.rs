@@ -1,6 +1,9 @@
 //! The soak's delegations, and what happens to them besides faults.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::RwLock,
+    time::{Duration, Instant},
+};
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -11,9 +14,9 @@ const DELEGATIONS: &str = "/apis/authz.sad/v1alpha1/namespaces/soak/subjectacces
 const PODS: &str = "/api/v1/namespaces/soak/pods";
 
 /// Times are in seconds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub enum Shape {
-    /// Waits, then holds, again and again from `Load::first`.
+    /// Waits, then holds, again and again from `Life::first`.
     Periodic { wait: u64, length: u64 },
     /// Holds from the start of each minute.
     Cron { length: u64 },
@@ -21,27 +24,34 @@ pub enum Shape {
     Pod { cap: u64 },
 }
 
-/// Delegation `N` is named `dN`, lends to the user `dN`, and may watch the pods `dN-*`.
-pub struct Load {
-    pub shapes: Vec<Shape>,
-    /// `notBefore` and `notAfter` of them all, in Unix seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Life {
+    pub shape: Shape,
+    /// `notBefore` and `notAfter`, in Unix seconds.
     pub first: u64,
     pub last: u64,
 }
 
+/// Delegation `N` is named `dN`, lends to the user `dN`, and may watch the pods `dN-*`.
+pub struct Load {
+    pub lives: Vec<Life>,
+}
+
 impl Load {
     pub fn create(admin: &Client, count: usize, seconds: u64, random: &mut fastrand::Rng) -> Self {
-        let first = Timestamp::now().as_second() as u64 + 5;
         let shape = |index: usize| match index % 6 {
             0 => Shape::Cron { length: random.u64(5..50) },
             1 | 2 => Shape::Pod { cap: random.u64(5..30) },
             _ => Shape::Periodic { wait: random.u64(0..15), length: random.u64(2..15) },
         };
-        let load = Self { shapes: (0..count).map(shape).collect(), first, last: first + seconds };
+        let mut lives = Vec::new();
         admin.create(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "soak"}}));
-        for (index, shape) in load.shapes.iter().enumerate() {
+        for (index, shape) in (0..count).map(shape).enumerate() {
+            // The model counts rounds from `notBefore`, which holds only if the delegation is created before then.
+            let first = Timestamp::now().as_second() as u64 + 5;
+            lives.push(Life { shape, first, last: first + seconds });
             let (name, date) = (format!("d{index}"), |at: u64| Timestamp::from_second(at as i64).unwrap());
-            let mut spec = match *shape {
+            let mut spec = match shape {
                 Shape::Periodic { wait, length } => {
                     json!({"triggers": [{"kind": "Time", "value": wait}], "deletionTime": length})
                 }
@@ -55,28 +65,37 @@ impl Load {
             };
             let common = json!({
                 "originSubject": {"kind": "ClusterRole", "name": "view"}, "clusterWide": index % 5 == 0, "repeat": "forever",
-                "destinationSubjects": [{"kind": "User", "name": name}], "notBefore": date(load.first), "notAfter": date(load.last),
+                "destinationSubjects": [{"kind": "User", "name": name}], "notBefore": date(first), "notAfter": date(first + seconds),
             });
             spec.as_object_mut().unwrap().extend(common.as_object().unwrap().clone());
-            admin.must("POST", DELEGATIONS, &json!({"apiVersion": "authz.sad/v1alpha1", "kind": "SubjectAccessDelegation", "metadata": {"name": name}, "spec": spec}));
+            let created = admin.must("POST", DELEGATIONS, &json!({"apiVersion": "authz.sad/v1alpha1", "kind": "SubjectAccessDelegation", "metadata": {"name": name}, "spec": spec}));
+            let created: Timestamp = created["metadata"]["creationTimestamp"].as_str().unwrap().parse().unwrap();
+            assert!(
+                created < date(first),
+                "the API server took 4 seconds to accept a delegation: it is too busy for a soak"
+            );
         }
-        load
+        Self { lives }
     }
 
     /// Adds and deletes pods, and now and then revokes or deletes a delegation. The audit log says which calls landed.
-    pub fn churn(&self, admin: &Client, until: Instant, mut random: fastrand::Rng) {
-        let mut pods: Vec<Option<String>> = vec![None; self.shapes.len()];
+    pub fn churn(&self, admin: &Client, until: Instant, killing: &RwLock<()>, mut random: fastrand::Rng) {
+        let mut pods: Vec<Option<String>> = vec![None; self.lives.len()];
         for step in (0..).take_while(|_| Instant::now() < until) {
             std::thread::sleep(Duration::from_millis(50));
-            let index = random.usize(0..self.shapes.len());
+            let index = random.usize(0..self.lives.len());
             let delegation = format!("{DELEGATIONS}/d{index}");
-            let _ = match (random.u16(0..400), self.shapes[index], pods[index].clone()) {
+            let Life { shape, first, .. } = self.lives[index];
+            let armed = Timestamp::now().as_second() as u64 >= first;
+            // An API server that is killed can store a write and not log it.
+            let _alive = killing.read().unwrap();
+            let _ = match (random.u16(0..400), shape, pods[index].clone()) {
                 (0, ..) => admin.call("PATCH", &delegation, &json!({"spec": {"revoked": true}})),
                 (1, ..) => admin.call("DELETE", &delegation, &Value::Null),
                 (_, Shape::Pod { .. }, Some(pod)) => {
                     admin.call("DELETE", &format!("{PODS}/{pod}"), &Value::Null).inspect(|_| pods[index] = None)
                 }
-                (_, Shape::Pod { .. }, None) => {
+                (_, Shape::Pod { .. }, None) if armed => {
                     let name = format!("d{index}-{step}");
                     let pod = json!({"metadata": {"name": name}, "spec": {"containers": [{"name": "main", "image": "none"}]}});
                     admin.call("POST", PODS, &pod).inspect(|_| pods[index] = Some(name))

@@ -4,8 +4,8 @@ mod judge;
 mod load;
 
 use std::{
-    collections::BTreeMap,
     path::Path,
+    sync::RwLock,
     time::{Duration, Instant},
 };
 
@@ -13,7 +13,7 @@ pub use judge::Report;
 
 use crate::{Action, Controller, Launch, Plane, PlaneOptions, Proxy, eventually};
 
-const FAULTS: [&str; 9] = [
+const FAULTS: [&str; 12] = [
     "kill",
     "kill both",
     "freeze",
@@ -22,6 +22,9 @@ const FAULTS: [&str; 9] = [
     "lose replies",
     "expire watches",
     "stop",
+    "hold calls",
+    "mute watches",
+    "freeze API server",
     "restart API server",
 ];
 
@@ -42,10 +45,10 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
     let mut random = fastrand::Rng::with_seed(seed);
     let load = load::Load::create(&plane.admin, delegations, seconds, &mut random);
     let until = Instant::now() + Duration::from_secs(seconds);
-    let mut faults = BTreeMap::new();
+    let (mut faults, killing) = (Vec::new(), &RwLock::new(()));
     std::thread::scope(|scope| {
         let (load, admin, churn) = (&load, &plane.admin, random.fork());
-        scope.spawn(move || load.churn(admin, until, churn));
+        scope.spawn(move || load.churn(admin, until, killing, churn));
         // Each kind comes once before any comes twice, so that a short run has most of them.
         let mut deck = Vec::new();
         while Instant::now() < until {
@@ -54,8 +57,8 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
                 random.shuffle(&mut deck);
             }
             let fault = deck.pop().unwrap();
-            *faults.entry(fault).or_default() += 1;
-            inflict(fault, &plane, &mut replicas, &mut random);
+            faults.push((jiff::Timestamp::now().as_millisecond() as f64 / 1e3, fault));
+            inflict(fault, &plane, killing, &mut replicas, &mut random);
             std::thread::sleep(Duration::from_millis(random.u64(500..4_000)));
         }
     });
@@ -64,7 +67,7 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
     judge::judge(&load, &plane.audit(), left_over, faults)
 }
 
-fn inflict(fault: &str, plane: &Plane, replicas: &mut [Replica; 2], random: &mut fastrand::Rng) {
+fn inflict(fault: &str, plane: &Plane, killing: &RwLock<()>, replicas: &mut [Replica; 2], random: &mut fastrand::Rng) {
     let lasts = Duration::from_millis(random.u64(500..6_000));
     let meanwhile = || std::thread::sleep(lasts);
     let leader = usize::from(replicas[1].running.metric("sad_leader") == 1.0);
@@ -86,11 +89,23 @@ fn inflict(fault: &str, plane: &Plane, replicas: &mut [Replica; 2], random: &mut
             meanwhile();
             victim.running.signal("CONT");
         }
-        "restart API server" => plane.restart_api_server(|| {}),
+        "freeze API server" => {
+            plane.signal_api_server("STOP");
+            meanwhile();
+            plane.signal_api_server("CONT");
+        }
+        "restart API server" => {
+            let churn_waits = killing.write().unwrap();
+            // The log's line follows the reply, by a time that cannot be observed from here.
+            std::thread::sleep(Duration::from_millis(250));
+            plane.restart_api_server(|| drop(churn_waits));
+        }
         _ => {
             let fault = fault.to_owned();
             victim.proxy.rule(move |call| match &*fault {
                 "cut off" => Action::Hang,
+                "hold calls" => Action::Hold,
+                "mute watches" if call.is_watch() => Action::Hold,
                 "refuse" if dice.bool() => Action::Refuse([409, 429, 500][dice.usize(0..3)]),
                 "lose replies" if call.is_write() && dice.bool() => Action::LoseReply,
                 "expire watches" if call.is_watch() && dice.bool() => Action::Expire,

@@ -1,0 +1,104 @@
+//! Makes one call for one binding, and sees to it that a grant does not land late.
+//!
+//! A request that has left cannot be taken back: a stalled network or API server may still carry it out long after we
+//! have hung up. So each create states when it must arrive, and the guard refuses it after that.
+
+use std::{
+    pin::pin,
+    time::{Duration, Instant},
+};
+
+use futures::{FutureExt, channel::oneshot};
+use jiff::{SignedDuration, Timestamp};
+
+use super::{
+    Shared,
+    copies::{Job, Outcome},
+    lease::Mandate,
+    reread::{Finding, Reread},
+};
+use crate::{
+    cluster::{Api, ApiError, bindings},
+    engine::{
+        binding::{Binding, Grant, Write},
+        time::plus,
+    },
+};
+
+/// The longest that a create may be on its way.
+const LEASH: Duration = Duration::from_secs(10);
+/// A call that is recalled still gets this long in all, since its reply settles what became of it.
+const PATIENCE: Duration = Duration::from_millis(250);
+
+pub struct Errand {
+    pub shared: Shared,
+    pub mandate: Mandate,
+    /// The cluster that the binding is on.
+    pub api: Api,
+    /// What must be read first, and found unchanged.
+    pub reread: Option<Reread>,
+}
+
+impl Errand {
+    /// Gives up if `recalled` hears that the write is no longer wanted.
+    pub async fn run(mut self, job: &Job, recalled: Option<oneshot::Receiver<()>>) -> (Outcome, Option<Finding>) {
+        let mut recalled = pin!(async { recalled?.await.ok() }.fuse());
+        let read = async { Some(self.reread.take()?.run(&self.shared.api).await) };
+        let finding = tokio::select! {
+            biased;
+            Some(()) = &mut recalled => return (Outcome::NotMade, None),
+            finding = read => finding.transpose(),
+        };
+        let finding = match finding {
+            Err(error) => return (Outcome::Made(Err(error)), None),
+            Ok(Some(finding)) if !finding.unchanged => return (Outcome::NotMade, Some(finding)),
+            Ok(finding) => finding,
+        };
+        let sent = Instant::now();
+        let given_up = async {
+            recalled.await?;
+            tokio::time::sleep_until((sent + PATIENCE).into()).await;
+            Some(())
+        };
+        tokio::select! {
+            biased;
+            Some(()) = given_up => (Outcome::Abandoned, finding),
+            outcome = self.write(job) => (outcome, finding),
+        }
+    }
+
+    async fn write(&self, Job { key, write, held, revokes, .. }: &Job) -> Outcome {
+        // The last look before the wire: the process may have been frozen since this was queued.
+        let (api, instant, now) = (&self.api, Instant::now(), self.shared.clock.now());
+        let expired = write.as_ref().and_then(Write::grant).and_then(Grant::expires).is_some_and(|end| end <= now);
+        if (expired && !revokes) || !self.mandate.holds() {
+            return Outcome::NotMade;
+        }
+        Outcome::Made(match (write, held) {
+            (Some(Write::Create(grant)), _) => {
+                let by = self.arrive_by(grant, instant, now);
+                bindings::create(api, key, grant, by).await.and_then(|stored| as_sent(stored, grant))
+            }
+            (Some(Write::Replace { grant, .. }), Some(held)) if !expired => {
+                bindings::replace(api, key, held, grant).await.and_then(|stored| as_sent(stored, grant))
+            }
+            (Some(_), Some(held)) => bindings::remove(api, key, held, false).await.map(|_| None),
+            _ => bindings::fetch(api, key).await,
+        })
+    }
+
+    /// The end of the window, the mandate or the leash, whichever is first, by the API server's clock.
+    fn arrive_by(&self, grant: &Grant, instant: Instant, now: Timestamp) -> Timestamp {
+        let allowed = self.mandate.deadline().map_or(LEASH, |end| end.saturating_duration_since(instant).min(LEASH));
+        let allowed = SignedDuration::try_from(allowed).unwrap_or_default();
+        let left = grant.expires().map_or(allowed, |end| now.duration_until(end).min(allowed));
+        plus(self.api.clock().time(instant, now), left)
+    }
+}
+
+/// A write that is altered on its way in has failed, and must not be repeated without a pause.
+fn as_sent(stored: Binding, sent: &Grant) -> Result<Option<Binding>, ApiError> {
+    let altered =
+        || ApiError::Garbled("it was stored otherwise than it was sent: exempt it from mutating admission".into());
+    if stored.grant == *sent { Ok(Some(stored)) } else { Err(altered()) }
+}

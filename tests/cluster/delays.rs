@@ -1,0 +1,131 @@
+//! Writes that reach the API server late, and news that reaches the controller late.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use testbed::{Action, Call, Proxy, eventually};
+
+use crate::{
+    faults::behind_proxy,
+    leadership::{leader, leads, replica},
+    outages::creations,
+    scene::{Scene, in_seconds, pass, time},
+};
+
+fn creates_binding(call: &Call) -> bool {
+    call.method == "POST" && call.is_binding_write()
+}
+
+/// Lets through the creates that the proxy holds, and waits until the API server has refused one.
+fn release(s: &Scene, proxy: &Proxy) {
+    proxy.heal();
+    eventually("the late create is refused", || {
+        s.plane.audit().iter().any(|call| {
+            call["objectRef"]["namespace"] == *s.ns
+                && call["responseStatus"]["message"].as_str().is_some_and(|it| it.contains("arrived after"))
+        })
+    });
+}
+
+/// Holds back one watch, and waits until it is silent.
+fn mute(proxy: &Proxy, plural: &'static str) {
+    let before = proxy.count(Action::Hold);
+    proxy.on(Action::Hold, move |call| call.is_watch() && call.path.contains(plural));
+    eventually("the watch is silent", || proxy.count(Action::Hold) > before);
+}
+
+#[test]
+fn a_grant_that_arrives_after_its_window_is_refused() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    proxy.on(Action::Hold, creates_binding);
+    let end = time(&in_seconds(5).strftime("%FT%TZ").to_string().into());
+    let delegation = s.submit("alice", &format!("{{notAfter: '{end}'}}"));
+    s.phase(&delegation, "Completed");
+    release(&s, &proxy);
+    assert!(creations(&s, "alice") == 0 && !s.can("$-alice"));
+}
+
+#[test]
+fn a_grant_that_arrives_after_its_leader_was_succeeded_is_refused() {
+    let s = Scene::alone();
+    let proxy = Proxy::start(&s.plane);
+    let (mut first, second) = (leader(&replica(&s, "4s").through(&proxy)), replica(&s, "4s").start());
+    proxy.on(Action::Hold, creates_binding);
+    let delegation = s.submit("alice", "{deletionTime: never}");
+    eventually("the grant is on its way", || proxy.count(Action::Hold) > 0);
+    first.kill();
+    s.patch(&delegation, "spec: {revoked: true}");
+    eventually("it is succeeded", || leads(&second));
+    s.phase(&delegation, "Revoked");
+    let before = creations(&s, "alice");
+    release(&s, &proxy);
+    assert!(creations(&s, "alice") == before && !s.can("$-alice"));
+}
+
+#[test]
+fn a_revocation_does_not_wait_for_the_reply_to_its_grant() {
+    let s = Scene::alone();
+    let (proxy, controller) = behind_proxy(&s);
+    proxy.on(Action::Swallow, creates_binding);
+    let delegation = s.submit("alice", "{}");
+    s.allowed("$-alice");
+    s.patch(&delegation, "spec: {revoked: true}");
+    s.phase(&delegation, "Revoked");
+    s.denied("$-alice");
+    assert!(!controller.log().contains("no answer in"), "it waited for the grant's deadline");
+}
+
+#[test]
+fn a_delegation_that_was_ended_behind_a_silent_watch_grants_nothing() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    s.barrier("Pod");
+    let timed = format!("{{kind: Time, value: '{}'}}", in_seconds(6));
+    let each = [("event", "{kind: AddPod, value: start}"), ("timed", &timed)].map(|(way, trigger)| {
+        ["revoked", "suspended", "deleted", "kept"]
+            .map(|fate| s.lend(&format!("{way}-{fate}"), &format!("{{triggers: [{trigger}]}}")))
+    });
+    mute(&proxy, "subjectaccessdelegations");
+    for [revoked, suspended, deleted, _] in &each {
+        s.patch(revoked, "spec: {revoked: true}");
+        s.patch(suspended, "spec: {suspend: true}");
+        s.admin.delete(deleted);
+    }
+    // For half a second, a spec that was just written needs no second look.
+    pass(in_seconds(1));
+    s.thing("Pod", "start");
+    for (way, [revoked, suspended, ..]) in ["event", "timed"].iter().zip(&each) {
+        s.allowed(&format!("$-{way}-kept"));
+        s.phase(revoked, "Revoked");
+        s.phase(suspended, "Suspended");
+        assert_eq!(
+            ["revoked", "suspended", "deleted"].map(|fate| creations(&s, &format!("{way}-{fate}"))),
+            [0; 3],
+            "{way}"
+        );
+    }
+}
+
+#[test]
+fn a_window_runs_from_its_event_however_late_the_news_comes() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    let on = |name: &str, more: &str| s.lend(name, &format!("{{triggers: [{{kind: AddPod, value: {name}}}], {more}}}"));
+    let passed = [on("short", "deletionTime: 1s"), on("gone", "deletionTriggers: [{kind: DelPod, sameObject: true}]")];
+    let long = on("long", "deletionTime: 1h");
+    mute(&proxy, "/pods");
+    let pods = ["short", "gone", "long", "older"].map(|name| s.thing("Pod", name));
+    let added = Timestamp::now();
+    s.admin.delete(&pods[1]);
+    pass(added + Duration::from_secs(4));
+    let older = on("older", "deletionTime: 1h");
+    proxy.heal();
+    s.allowed("$-long");
+    let end = time(&s.phase(&long, "Active")["windowEnd"]);
+    assert!(end <= added + Duration::from_secs(3_602), "{end} is more than an hour after {added}");
+    passed.iter().for_each(|delegation| drop(s.phase(delegation, "Completed")));
+    s.barrier("Pod");
+    assert_eq!(s.status(&older)["phase"], "Waiting");
+    assert_eq!(["short", "gone", "older"].map(|name| creations(&s, name)), [0; 3]);
+}
