@@ -27,6 +27,7 @@ generate:
 	SAD_GENERATE=1 cargo test --workspace --lib the_checked_in_manifests_are_current
 
 soak: build assets
+	@tools/assets.sh debian >/dev/null
 	cargo build --workspace --locked --examples
 	target/debug/examples/soak target/release/sad $(DURATION) $(SEED)
 

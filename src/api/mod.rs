@@ -48,7 +48,7 @@ pub const OWNER: &str = "authz.sad/owner";
 pub const DUE_AT: &str = "authz.sad/due-at";
 /// A binding's annotation: the latest that its window can end.
 pub const EXPIRES_AT: &str = "authz.sad/expires-at";
-/// A new binding's annotation: the time, by the API server's clock, from which the guard refuses to create it.
+/// A binding's annotation: the time, by the API server's clock, from which the guard refuses the write that sets it.
 pub const ARRIVE_BY: &str = "authz.sad/arrive-by";
 /// Keeps a deleted delegation visible until its access is gone.
 pub const FINALIZER: &str = "authz.sad/revoke";

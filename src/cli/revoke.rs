@@ -134,7 +134,7 @@ async fn take_back(api: &Api, view: &View, subject: Option<&Destination>) -> Out
             continue;
         }
         if !kept.is_empty() {
-            if bindings::replace(api, &key, &binding, &Grant { subjects: kept.into(), ..binding.grant.clone() })
+            if bindings::replace(api, &key, &binding, &Grant { subjects: kept.into(), ..binding.grant.clone() }, None)
                 .await
                 .is_ok()
             {

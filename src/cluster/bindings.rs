@@ -106,15 +106,33 @@ pub async fn fetch(api: &Api, key: &BindingKey) -> Result<Option<Binding>, ApiEr
     Ok(api.get::<WireBinding>(&path(key)).await?.map(|wire| wire.keep().1))
 }
 
-pub async fn create(api: &Api, key: &BindingKey, grant: &Grant, arrive_by: Timestamp) -> Result<Binding, ApiError> {
+fn dated_manifest(key: &BindingKey, grant: &Grant, arrive_by: Option<Timestamp>) -> Value {
     let mut body = manifest(key, grant);
-    body["metadata"]["annotations"][ARRIVE_BY] = json!(format!("{arrive_by:.3}"));
+    if let Some(at) = arrive_by {
+        body["metadata"]["annotations"][ARRIVE_BY] = json!(format!("{at:.3}"));
+    }
+    body
+}
+
+pub async fn create(
+    api: &Api,
+    key: &BindingKey,
+    grant: &Grant,
+    arrive_by: Option<Timestamp>,
+) -> Result<Binding, ApiError> {
+    let body = dated_manifest(key, grant, arrive_by);
     Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &body).await?.keep().1)
 }
 
 /// Fails with a conflict unless the binding is still `held`.
-pub async fn replace(api: &Api, key: &BindingKey, held: &Binding, grant: &Grant) -> Result<Binding, ApiError> {
-    let mut body = manifest(key, grant);
+pub async fn replace(
+    api: &Api,
+    key: &BindingKey,
+    held: &Binding,
+    grant: &Grant,
+    arrive_by: Option<Timestamp>,
+) -> Result<Binding, ApiError> {
+    let mut body = dated_manifest(key, grant, arrive_by);
     body["metadata"]["uid"] = json!(held.uid);
     body["metadata"]["resourceVersion"] = json!(held.version.to_string());
     Ok(api.replace::<WireBinding>(&path(key), &body).await?.keep().1)

@@ -3,11 +3,15 @@
 //! kube's own watcher hides when it is reconnecting, and gives a list no deadline. A decision to grant needs to know
 //! whether its view is current, so this one says when it is not, and since when.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use http_body_util::BodyExt;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
+use tokio::sync::Notify;
 
 use super::{Api, ApiError, Query, wire::Meta};
 
@@ -65,6 +69,7 @@ struct Line<'a> {
 struct Watch<F> {
     api: Api,
     query: Query,
+    prod: Arc<Notify>,
     deliver: F,
     /// Empty when a list is needed.
     version: String,
@@ -75,7 +80,18 @@ struct Watch<F> {
 
 /// Runs until it is dropped.
 pub async fn watch<W: Wire>(api: Api, query: Query, deliver: impl FnMut(Update<W::Kept>) + Send) {
-    let mut watch = Watch { api, query, deliver, version: String::new(), current: false, heard: Instant::now() };
+    watch_prodded::<W>(api, query, Arc::default(), deliver).await;
+}
+
+/// The same. When it is prodded it connects afresh, which shows whether it was silent or only quiet, and reports its
+/// health again.
+pub async fn watch_prodded<W: Wire>(
+    api: Api,
+    query: Query,
+    prod: Arc<Notify>,
+    deliver: impl FnMut(Update<W::Kept>) + Send,
+) {
+    let mut watch = Watch { api, query, prod, deliver, version: String::new(), current: false, heard: Instant::now() };
     let mut pause = Duration::ZERO;
     loop {
         let started = Instant::now();
@@ -135,9 +151,13 @@ impl<F> Watch<F> {
                         (self.deliver)(Update::Health(Health::Current));
                         continue;
                     }
+                    () = self.prod.notified(), if self.current => {
+                        self.current = false;
+                        return Ok(true);
+                    }
                     frame = body.frame() => frame,
                 };
-                let Some(frame) = frame else { return Ok(()) };
+                let Some(frame) = frame else { return Ok(false) };
                 let Ok(data) = frame.map_err(|error| api.unreachable(&error))?.into_data() else { continue };
                 for piece in data.split_inclusive(|byte| *byte == b'\n') {
                     buffer.extend_from_slice(piece);
@@ -151,9 +171,12 @@ impl<F> Watch<F> {
                 }
             }
         };
-        tokio::select! {
+        let prodded = tokio::select! {
             result = api.within(LIFETIME + GRACE, read) => result?,
             error = api.timed_out() => return Err(error),
+        };
+        if prodded {
+            return Ok(());
         }
         // A watch that ends early was ended by a server that is stopping. One that ends late was not being read.
         if !(LIFETIME / 2..LIFETIME + GRACE).contains(&opened.elapsed()) {

@@ -26,7 +26,7 @@ use crate::{
         plan::Delegation,
         report::Extent,
         snapshot::Interest,
-        time::plus,
+        time::{SECOND, plus},
         trust::{Revision, Trust},
     },
 };
@@ -142,9 +142,12 @@ impl Entry {
         let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
         if edited {
             (self.stored.spec, self.stored.confirmed) = (spec, arrival.confirmation());
+            // An edit that only removes fields leaves the stamp of the one before.
+            let written =
+                Some(plus(arrival.now, -arrival.age)).filter(|at| *at > plus(self.delegation.written, SECOND * 2));
             self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
             if arrival.live {
-                self.delegation.written = arrival.now;
+                self.delegation.written = written.unwrap_or(arrival.now);
             }
         }
         let changed =

@@ -1,7 +1,7 @@
 //! Makes one call for one binding, and sees to it that a grant does not land late.
 //!
 //! A request that has left cannot be taken back: a stalled network or API server may still carry it out long after we
-//! have hung up. So each create states when it must arrive, and the guard refuses it after that.
+//! have hung up. So each grant states when it must arrive, and the guard refuses it after that.
 
 use std::{
     pin::pin,
@@ -9,23 +9,21 @@ use std::{
 };
 
 use futures::{FutureExt, channel::oneshot};
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::{
     Shared,
+    clock::Reading,
     copies::{Job, Outcome},
     lease::Mandate,
     reread::{Finding, Reread},
 };
 use crate::{
     cluster::{Api, ApiError, bindings},
-    engine::{
-        binding::{Binding, Grant, Write},
-        time::plus,
-    },
+    engine::binding::{Binding, Grant, Write},
 };
 
-/// The longest that a create may be on its way.
+/// The longest that a grant may be on its way.
 const LEASH: Duration = Duration::from_secs(10);
 /// A call that is recalled still gets this long in all, since its reply settles what became of it.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -69,30 +67,30 @@ impl Errand {
 
     async fn write(&self, Job { key, write, held, revokes, .. }: &Job) -> Outcome {
         // The last look before the wire: the process may have been frozen since this was queued.
-        let (api, instant, now) = (&self.api, Instant::now(), self.shared.clock.now());
-        let expired = write.as_ref().and_then(Write::grant).and_then(Grant::expires).is_some_and(|end| end <= now);
-        if (expired && !revokes) || !self.mandate.holds() {
+        let (api, time) = (&self.api, Reading::take(&self.shared.clock));
+        let grant = write.as_ref().and_then(Write::grant);
+        let expired = grant.and_then(Grant::expires).is_some_and(|end| end <= time.now);
+        // What takes access away is welcome however late it comes.
+        let by = grant.filter(|_| !revokes).map(|grant| self.arrive_by(grant, time));
+        if by == Some(None) || !self.mandate.holds() {
             return Outcome::NotMade;
         }
         Outcome::Made(match (write, held) {
             (Some(Write::Create(grant)), _) => {
-                let by = self.arrive_by(grant, instant, now);
-                bindings::create(api, key, grant, by).await.and_then(|stored| as_sent(stored, grant))
+                bindings::create(api, key, grant, by.flatten()).await.and_then(|stored| as_sent(stored, grant))
             }
             (Some(Write::Replace { grant, .. }), Some(held)) if !expired => {
-                bindings::replace(api, key, held, grant).await.and_then(|stored| as_sent(stored, grant))
+                bindings::replace(api, key, held, grant, by.flatten()).await.and_then(|stored| as_sent(stored, grant))
             }
             (Some(_), Some(held)) => bindings::remove(api, key, held, false).await.map(|_| None),
             _ => bindings::fetch(api, key).await,
         })
     }
 
-    /// The end of the window, the mandate or the leash, whichever is first, by the API server's clock.
-    fn arrive_by(&self, grant: &Grant, instant: Instant, now: Timestamp) -> Timestamp {
+    /// The end of the window, the mandate or the leash, whichever is first. `None` if it may not be sent now.
+    fn arrive_by(&self, grant: &Grant, Reading { now, instant, doubtful }: Reading) -> Option<Timestamp> {
         let allowed = self.mandate.deadline().map_or(LEASH, |end| end.saturating_duration_since(instant).min(LEASH));
-        let allowed = SignedDuration::try_from(allowed).unwrap_or_default();
-        let left = grant.expires().map_or(allowed, |end| now.duration_until(end).min(allowed));
-        plus(self.api.clock().time(instant, now), left)
+        grant.arrive_by(now, self.api.clock().time(instant, now), allowed.try_into().ok()?).filter(|_| !doubtful)
     }
 }
 

@@ -1,9 +1,6 @@
 //! Takes what the watches deliver into the snapshot, and marks the delegations that it concerns.
 
-use std::{
-    collections::HashSet,
-    time::{Duration, Instant},
-};
+use std::{collections::HashSet, time::Duration};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -17,7 +14,7 @@ use super::{
 use crate::{
     api::{Change, ObjectKind},
     cluster::{
-        watch::{Health, SETTLE, Update},
+        watch::{Health, Update},
         wire::{Meta, Stored, WireObject},
     },
     engine::{
@@ -59,7 +56,7 @@ impl Reactor {
             .sources
             .current_since(source)
             .is_some_and(|since| since.max(self.thawed.unwrap_or(since)).elapsed() > RECOVERY);
-        (steady && !self.is_thawing())
+        (steady && !self.is_unsure())
             || meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > self.time.now)
     }
 
@@ -93,7 +90,13 @@ impl Reactor {
         }
         let cluster = id.as_ref().and_then(|id| id.split('/').next());
         let changed = self.site(id).is_some_and(|site| site.sources.note_health(source, health, cluster));
-        let (true, None, Source::Objects(kind)) = (changed, id, source) else { return };
+        let (None, Source::Objects(kind)) = (id, source) else { return };
+        if matches!(health, Health::Current) {
+            self.dirty.mark(&std::mem::take(&mut self.doubts.waiting), self.time.now);
+        }
+        if !changed {
+            return;
+        }
         for uid in self.kinds.of(&kind) {
             if let (Health::Broken { since, .. }, Some(entry)) = (health, self.entries.get_mut(uid)) {
                 entry.fall_behind(self.time.at(*since));
@@ -175,11 +178,12 @@ impl Reactor {
         let restated = change == Change::Update
             && before.is_some_and(|it| it.labels == object.labels && it.conditions == object.conditions);
         // Not every write is stamped, and a deletion never is.
-        let age = match change {
-            Change::Add => self.age(object.created),
-            Change::Update if before.is_some_and(|it| it.changed < object.changed) => self.age(object.changed),
-            _ => SignedDuration::ZERO,
+        let stamp = match change {
+            Change::Add => Some(object.created),
+            Change::Update => before.filter(|it| it.changed < object.changed).map(|_| object.changed),
+            Change::Del => None,
         };
+        let happened = self.doubts.date(kind, stamp.map(|stamp| self.age(stamp)), self.time.now);
         self.hub.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
         if kind == ObjectKind::ServiceAccount && change != Change::Update {
             self.touch(&Interest::Accounts(namespace.clone()));
@@ -199,15 +203,10 @@ impl Reactor {
                 timing: &plan.timing,
                 snapshot: &self.hub.snapshot,
                 namespace: &entry.delegation.namespace,
-                since: plus(now, -age),
+                since: plus(happened, entry.skew),
                 now,
             };
-            let waited = entry.memory.state.window().is_none();
             events::see(&rounds, &mut entry.memory.state, &sighting);
-            if waited && !age.is_zero() && entry.memory.state.window().is_some() {
-                // The watch is behind, and what closes this window may be next in its backlog.
-                self.hesitating = Some(Instant::now() + SETTLE);
-            }
             self.dirty.mark([uid], self.time.now);
         }
     }

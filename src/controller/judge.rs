@@ -188,7 +188,7 @@ impl Reactor {
         let needs = |source| matches!(source, Source::Objects(kind) if entry.kinds.contains(&kind));
         let sees = || {
             self.hub.sources.common_are_listed()
-                && !self.is_thawing()
+                && !self.is_unsure()
                 && entry.kinds.iter().all(|kind| self.hub.sources.is_current(Source::Objects(*kind)))
         };
         match (permit, self.hub.sources.loss(needs)) {

@@ -8,7 +8,10 @@ use std::{
 use rsntp::{AsyncSntpClient, Config};
 use tracing::{info, warn};
 
-use super::Shared;
+use super::{
+    Shared,
+    clock::{Reading, machine_time},
+};
 use crate::text::plain;
 
 /// Covers looking the name up as well, which the library's own timeout does not.
@@ -28,6 +31,7 @@ impl Ntp {
         let ask = |host| async move {
             tokio::time::timeout(DEADLINE, offset(host)).await.unwrap_or_else(|_| Err("no answer".into()))
         };
+        let asked = machine_time();
         let answers = futures::future::join_all(self.hosts.iter().map(|host| ask(host.as_str()))).await;
         let (mut offsets, mut ignored) = (Vec::new(), 0);
         for (host, answer) in self.hosts.iter().map(|host| plain(host)).zip(answers) {
@@ -49,11 +53,12 @@ impl Ntp {
         }
         shared.metrics.ntp_ignored.set(ignored);
         shared.metrics.ntp_answers.set(offsets.len() as i64);
-        let Some(offset) = median(offsets) else { return false };
+        let offset = median(offsets);
+        shared.clock.correct(asked, offset);
+        let Some(offset) = offset else { return false };
         if (offset - shared.metrics.clock_offset.get()).abs() > 0.1 {
             info!(offset, "correcting the clock by NTP");
         }
-        shared.clock.set_offset(offset);
         shared.metrics.clock_offset.set(offset);
         true
     }
@@ -61,12 +66,14 @@ impl Ntp {
     /// Measures again from time to time, and soon after the clock is stepped. `answered` is how the last one went.
     pub async fn keep_measuring(self, shared: Shared, mut answered: bool) {
         loop {
-            tokio::select! {
-                () = tokio::time::sleep(if answered { REFRESH } else { RETRY }) => {}
-                () = shared.clock.suspect.notified() => {}
-            }
+            let stepped = async {
+                while !Reading::take(&shared.clock).doubtful {
+                    shared.clock.suspect.notified().await;
+                }
+            };
+            let _ = tokio::time::timeout(if answered { REFRESH } else { RETRY }, stepped).await;
             answered = self.measure(&shared).await;
-            // A new offset is itself a step. Public servers refuse clients that ask too often.
+            // Public servers refuse clients that ask too often.
             tokio::time::sleep(Duration::from_secs(2)).await;
         }
     }

@@ -26,6 +26,7 @@ use super::{
     lease::Mandate,
     probe::Probe,
     records::Records,
+    reread::Doubts,
     site::Site,
     sources::Source,
     writes::Flying,
@@ -64,13 +65,14 @@ pub struct Reactor {
     /// Dropping them ends every call in flight.
     pub calls: JoinSet<Message>,
     pub flying: Flying,
+    pub doubts: Doubts,
     /// The sweeper, until the first decisions are made.
     pub standby: Option<JoinSet<()>>,
     /// After a freeze, nothing is granted until the watches have had time to catch up.
     thawing: Option<Instant>,
     pub thawed: Option<Instant>,
-    /// Until then, grants wait for what the watches are about to deliver.
-    pub hesitating: Option<Instant>,
+    hesitating: Option<Instant>,
+    uncounted_step: SignedDuration,
     stopping: Option<Instant>,
     next_survey: Instant,
 
@@ -103,10 +105,12 @@ impl Reactor {
             receiver,
             calls: JoinSet::new(),
             flying: Flying::default(),
+            doubts: Doubts::default(),
             standby: Some(standby),
             thawing: None,
             thawed: None,
             hesitating: None,
+            uncounted_step: SignedDuration::ZERO,
             stopping: None,
             next_survey: Instant::now(),
             hub: Site::new(shared.api.clone(), &shared.home, ""),
@@ -182,8 +186,9 @@ impl Reactor {
         self.standby.is_none()
     }
 
-    pub fn is_thawing(&self) -> bool {
-        self.thawing.is_some()
+    /// Whether it is catching up after a freeze, or waits to learn the time.
+    pub fn is_unsure(&self) -> bool {
+        self.thawing.is_some() || self.time.doubtful
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -196,18 +201,14 @@ impl Reactor {
     }
 
     fn is_ready(&self) -> bool {
-        self.hub.sources.common_are_current() && !self.is_thawing() && !self.is_stopping()
+        self.hub.sources.common_are_current() && !self.is_unsure() && !self.is_stopping()
     }
 
     fn read_clock(&mut self) {
         let before = self.time;
-        if let Some(step) = self.time.update(&self.shared.clock) {
-            warn!(seconds = step.as_secs_f64(), "the clock was stepped");
-            self.shared.clock.suspect.notify_one();
-            for entry in self.entries.values_mut().filter(|entry| entry.memory.state.window().is_some()) {
-                entry.skew = (entry.skew - step).max(SignedDuration::ZERO);
-            }
-            self.dirty_all();
+        let step = self.time.update(&self.shared.clock);
+        if step.is_some() || before.doubtful != self.time.doubtful {
+            self.take_step(step.unwrap_or_default(), before);
         }
         if self.time.instant - before.instant > FROZEN {
             warn!("the process was paused: catching up before granting anything");
@@ -221,6 +222,23 @@ impl Reactor {
         while let Some((due, uid)) = self.alarms.pop(self.time.now) {
             self.dirty.mark([&uid], due);
         }
+    }
+
+    /// No open window lasts longer for a step back. While the clock is in doubt, no round moves on, and a step forward
+    /// is not counted yet, since the NTP servers may undo it.
+    fn take_step(&mut self, step: SignedDuration, before: Reading) {
+        if !step.is_zero() {
+            warn!(seconds = step.as_secs_f64(), "the clock was stepped");
+        }
+        let step = step + std::mem::take(&mut self.uncounted_step);
+        if self.time.doubtful {
+            self.uncounted_step = step.max(SignedDuration::ZERO);
+            self.entries.values_mut().for_each(|entry| entry.fall_behind(before.now));
+        }
+        for entry in self.entries.values_mut().filter(|entry| entry.memory.state.window().is_some()) {
+            entry.skew = (entry.skew - step + self.uncounted_step).max(SignedDuration::ZERO);
+        }
+        self.dirty_all();
     }
 
     /// Begins once delegations and bindings are known, which is all that a revocation needs.

@@ -1,24 +1,68 @@
-//! Reads a delegation again before it grants.
+//! Makes sure, before a grant, that nothing has ended its window unseen.
 //!
-//! A watch that has gone silent looks like a quiet one for some seconds, and a revocation may be among what it holds
-//! back. Only a direct read can tell.
+//! A watch that has gone silent looks like a quiet one for some seconds, and may be holding back a revocation or a
+//! closing event. So the delegation is read again, and the watches of its closing events connect afresh.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::{HashMap, HashSet},
+    time::{Duration, Instant},
+};
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::{entry::Entry, reactor::Reactor};
+use super::{
+    entry::Entry,
+    reactor::Reactor,
+    sources::{Source, Sources},
+};
 use crate::{
-    cluster::{Api, ApiError, resource::DELEGATIONS, wire::Stored},
+    api::ObjectKind,
+    cluster::{Api, ApiError, resource::DELEGATIONS, watch::SETTLE, wire::Stored},
     engine::{plan::Uid, time::plus},
 };
 
-/// For this long after it is read, or newly written, a delegation may grant with no further read.
+/// For this long, what has been read, newly written or shown by a watch needs no second look.
 const FRESH: Duration = Duration::from_millis(500);
 /// A window with a known start has its read this much earlier, so that it opens on time.
 const AHEAD: SignedDuration = SignedDuration::from_millis(250);
 /// The most reads ahead at one time. The rest are made with their grants.
 const AT_ONCE: usize = 16;
+
+#[derive(Default)]
+pub struct Doubts {
+    /// The delegations that are being read ahead of a window.
+    reading: HashSet<Uid>,
+    /// Those whose grants wait for a watch to prove itself.
+    pub waiting: HashSet<Uid>,
+    /// When a watch last delivered an old change, and when that had happened. Its backlog may go on.
+    late: HashMap<ObjectKind, (Instant, Timestamp)>,
+}
+
+impl Doubts {
+    /// When a change happened at the latest, given its age. One with no stamp is dated by the backlog that it is in.
+    pub fn date(&mut self, kind: ObjectKind, age: Option<SignedDuration>, now: Timestamp) -> Timestamp {
+        let Some(age) = age else { return self.backlog(kind).map_or(now, |at| at.min(now)) };
+        match age.is_zero() {
+            true => self.late.remove(&kind),
+            false => self.late.insert(kind, (Instant::now(), plus(now, -age))),
+        };
+        plus(now, -age)
+    }
+
+    fn backlog(&self, kind: ObjectKind) -> Option<Timestamp> {
+        self.late.get(&kind).filter(|(arrived, _)| arrived.elapsed() < SETTLE).map(|(_, happened)| *happened)
+    }
+
+    /// The watches that may be holding back an event that has closed this delegation's window. One that has only
+    /// just opened has had no time for that.
+    pub fn suspects(&self, entry: &Entry, sources: &Sources, now: Timestamp) -> Vec<Source> {
+        let (Ok(plan), Some(window)) = (&entry.delegation.plan, entry.memory.state.window()) else { return Vec::new() };
+        let young = window.due.duration_until(plus(now, entry.skew)).unsigned_abs() < FRESH;
+        let kinds = plan.timing.closers.events().map(|(_, event)| event.kind);
+        let kinds = kinds.filter(|kind| !young || self.backlog(*kind).is_some()).map(Source::Objects);
+        kinds.filter(|source| sources.proven(*source).is_none_or(|at| at.elapsed() > FRESH)).collect()
+    }
+}
 
 /// A read to make.
 pub struct Reread {
@@ -66,11 +110,11 @@ impl Reactor {
         if due > now {
             return Some(due);
         }
-        let reread = Reread::of(entry).filter(|_| self.flying.reads.len() < AT_ONCE)?;
+        let reread = Reread::of(entry).filter(|_| self.doubts.reading.len() < AT_ONCE)?;
         let (api, uid) = (self.shared.api.clone(), reread.uid.clone());
-        if self.flying.reads.insert(uid.clone()) {
+        if self.doubts.reading.insert(uid.clone()) {
             self.call(async move { reread.run(&api).await }, move |reactor, finding| {
-                reactor.flying.reads.remove(&uid);
+                reactor.doubts.reading.remove(&uid);
                 // After a failure the grant reads for itself, and reports what goes wrong.
                 finding.into_iter().for_each(|finding| reactor.take_finding(finding));
             });
@@ -80,14 +124,12 @@ impl Reactor {
 
     pub fn take_finding(&mut self, Finding { uid, sent, stored, unchanged }: Finding) {
         let Some(entry) = self.entries.get_mut(&uid) else { return };
-        match stored {
-            _ if unchanged => entry.stored.confirmed = entry.stored.confirmed.max(Some(sent)),
-            Some(stored) => self.put_delegation(&stored, false),
-            // It is forgotten once the watch says so, or older news from the watch would bring it back.
-            None => {
-                entry.delegation.deleting = true;
-                self.mark_dirty(&uid);
-            }
+        if unchanged {
+            entry.stored.confirmed = entry.stored.confirmed.max(Some(sent));
+            return;
         }
+        // One that is gone is forgotten only once the watch says so, or its older news would bring it back.
+        stored.iter().for_each(|stored| self.put_delegation(stored, false));
+        self.hub.sources.prod(Source::Delegations);
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     cluster::{
         Api, Query,
         bindings::WireBinding,
-        watch::{Update, Wire, watch},
+        watch::{Update, Wire, watch_prodded},
         wire::{WireNamespace, WireRole},
     },
     engine::{
@@ -96,8 +96,8 @@ impl Reactor {
         let (sender, id) = (self.sender.clone(), id.clone());
         let Some(site) = self.site(&id) else { return };
         let api = site.api.clone();
-        site.sources.start(source, |serial| {
-            watch::<W>(api, query, move |update| {
+        site.sources.start(source, |serial, prod| {
+            watch_prodded::<W>(api, query, prod, move |update| {
                 let id = id.clone();
                 // It fails only once the reactor is gone, which ends this watch too.
                 let _ = sender.send(Box::new(move |reactor: &mut Self| {

@@ -2,10 +2,11 @@
 
 use std::{
     collections::HashMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
-use tokio::task::JoinSet;
+use tokio::{sync::Notify, task::JoinSet};
 use tracing::{info, warn};
 
 use crate::{
@@ -65,6 +66,10 @@ struct Feed {
     serial: u64,
     /// Dropping it ends the watch.
     _task: JoinSet<()>,
+    prod: Arc<Notify>,
+    prodded: bool,
+    /// When it last showed that it holds nothing back.
+    proven: Option<Instant>,
     listed: bool,
     /// Since when it has been current, or has not.
     current: Result<Instant, Instant>,
@@ -80,16 +85,23 @@ pub struct Sources {
 
 impl Sources {
     /// Starts a watch, or starts it again from a fresh list.
-    pub fn start<F: Future<Output = ()> + Send + 'static>(&mut self, source: Source, watch: impl FnOnce(u64) -> F) {
+    pub fn start<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        source: Source,
+        watch: impl FnOnce(u64, Arc<Notify>) -> F,
+    ) {
         self.serial += 1;
-        let mut task = JoinSet::new();
-        task.spawn(watch(self.serial));
+        let (mut task, prod) = (JoinSet::new(), Arc::<Notify>::default());
+        task.spawn(watch(self.serial, prod.clone()));
         let listed = self.is_listed(source);
         self.feeds.insert(
             source,
             Feed {
                 serial: self.serial,
                 _task: task,
+                prod,
+                prodded: false,
+                proven: None,
                 listed,
                 current: Err(Instant::now()),
                 error: String::new(),
@@ -119,6 +131,7 @@ impl Sources {
                 if !std::mem::take(&mut feed.error).is_empty() {
                     info!(cluster, "watching {plural} again");
                 }
+                (feed.proven, feed.prodded) = (Some(Instant::now()), false);
                 feed.current = feed.current.or(Ok(Instant::now()));
             }
             Health::Broken { error, .. } => {
@@ -146,6 +159,18 @@ impl Sources {
             changed |= std::mem::replace(&mut feed.lost, lost) != lost;
         }
         changed
+    }
+
+    /// Asks a watch to show that it is not silent.
+    pub fn prod(&mut self, source: Source) {
+        if let Some(feed) = self.feeds.get_mut(&source).filter(|feed| !feed.prodded) {
+            feed.prodded = true;
+            feed.prod.notify_one();
+        }
+    }
+
+    pub fn proven(&self, source: Source) -> Option<Instant> {
+        self.feeds.get(&source)?.proven
     }
 
     pub fn is_listed(&self, source: Source) -> bool {

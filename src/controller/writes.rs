@@ -2,16 +2,14 @@
 //!
 //! Each class has slots of its own, so a revocation never waits for a call of another class, even one that hangs.
 
-use std::{
-    collections::HashSet,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
 use super::{
     copies::{Job, Outcome},
     errand::Errand,
+    fleet::Remote,
     reactor::Reactor,
     reread::{Reread, is_fresh},
     site::{Site, SiteId},
@@ -37,8 +35,6 @@ const LULL: Duration = Duration::from_millis(50);
 pub struct Flying {
     pub syncs: usize,
     events: usize,
-    /// The delegations that are being read ahead of a window.
-    pub reads: HashSet<Uid>,
     /// When the burst of bindings will count as over.
     lull: Option<Instant>,
 }
@@ -82,9 +78,13 @@ impl Reactor {
 
     fn send_bindings(&mut self, id: &SiteId) {
         let may_grant = self.may_grant() && id.as_ref().is_none_or(|id| self.fleet.may_grant(id));
-        let site = id.as_ref().map_or(Some(&mut self.hub), |id| Some(&mut self.fleet.remotes.get_mut(id)?.site));
-        let Some(Site { copies, flying, api, .. }) = site else { return };
-        let (mut jobs, api) = (Vec::new(), api.clone());
+        let Site { sources, copies, flying, api, .. } = &mut self.hub;
+        let (copies, flying, api) = match id.as_ref().map(|id| self.fleet.remotes.get_mut(id)) {
+            None => (copies, flying, api.clone()),
+            Some(Some(Remote { site, .. })) => (&mut site.copies, &mut site.flying, site.api.clone()),
+            Some(None) => return,
+        };
+        let mut jobs = Vec::new();
         for revocation in [true, false].into_iter().filter(|revocation| *revocation || may_grant) {
             // While revocations queue, one grant at a time keeps moving.
             let slots = if revocation {
@@ -94,11 +94,19 @@ impl Reactor {
             } else {
                 GRANTS
             };
-            // A revocation waits for no read, so it adds nobody in the same write unless it needs none.
-            let may_grant =
-                |uid: &Uid| may_grant && self.entries.get(uid).is_some_and(|it| !revocation || is_fresh(it));
+            let mut may_grant = |uid: &Uid| {
+                let Some(entry) = self.entries.get(uid).filter(|_| may_grant) else { return false };
+                let suspects = self.doubts.suspects(entry, sources, self.time.now);
+                if revocation {
+                    // It waits for nothing, so it adds nobody in the same write unless that needs no second look.
+                    return suspects.is_empty() && is_fresh(entry);
+                }
+                suspects.iter().for_each(|source| sources.prod(*source));
+                self.doubts.waiting.extend(suspects.first().map(|_| uid.clone()));
+                suspects.is_empty()
+            };
             while flying[usize::from(revocation)] < slots
-                && let Some(job) = copies.next_job(revocation, may_grant)
+                && let Some(job) = copies.next_job(revocation, &mut may_grant)
             {
                 flying[usize::from(job.revokes)] += 1;
                 jobs.push(job);

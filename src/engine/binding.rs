@@ -2,10 +2,18 @@
 
 use std::{fmt, sync::Arc};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
-use super::{plan::Uid, subject::Subject, time::earliest};
+use super::{
+    plan::Uid,
+    subject::Subject,
+    time::{earliest, plus, whole_second},
+};
 use crate::digest;
+
+/// The API server tells a write's time only to the second, so a window's last fraction of one is given up, unless the
+/// window is shorter than this.
+const BRIEF: SignedDuration = SignedDuration::from_secs(5);
 
 /// Where a binding is. A ClusterRoleBinding has an empty namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -81,6 +89,18 @@ impl Grant {
     /// Whether it was lent by this hub, or with an empty `hub`, by this cluster's own controller.
     pub fn is_lent_by(&self, hub: &str) -> bool {
         self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub)
+    }
+
+    /// When a write of it must have reached an API server whose clock reads `there` when ours reads `now`, at most
+    /// `allowed` from now. `None` if it is too late.
+    pub fn arrive_by(&self, now: Timestamp, there: Timestamp, allowed: SignedDuration) -> Option<Timestamp> {
+        let due = self.mark.as_ref().and_then(|mark| mark.due);
+        let end = self.expires().map(|end| {
+            let (theirs, brief) =
+                (plus(there, now.duration_until(end)), due.is_some_and(|due| due.duration_until(end) < BRIEF));
+            if brief { theirs } else { whole_second(theirs) }
+        });
+        earliest(end, Some(plus(there, allowed))).filter(|by| *by > there)
     }
 
     /// Whether it gives someone a role that `other` does not.

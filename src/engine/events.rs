@@ -18,6 +18,10 @@ use crate::api::{Change, ObjectKind};
 /// Two writes of one instant that are delivered late may be dated this far apart.
 const JITTER: SignedDuration = SignedDuration::from_millis(250);
 
+/// No watch is silent for longer than this unnoticed.
+const SILENCE: SignedDuration = SignedDuration::from_secs(15);
+const MAX_EARLY: usize = 64;
+
 /// A change to an object, as a watch delivered it.
 pub struct Sighting<'a> {
     pub kind: ObjectKind,
@@ -63,21 +67,58 @@ pub fn see(rounds: &Rounds, state: &mut State, sighting: &Sighting) {
             triggers.push(&*trigger.id);
         }
     }
-    let object = ObjectRef { kind, name: name.into(), id: object.id };
+    let (version, object) = (object.version, ObjectRef { kind, name: name.into(), id: object.id });
     let occurrence = Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers };
-    // However late its news comes, a window runs from when its event happened. A closing event always counts.
-    match state.stage {
-        Stage::Waiting { armed } if came_too_early(rounds, state, armed) => {}
-        Stage::Waiting { .. } => _ = count_at(rounds.timing, state, &occurrence, rounds.since),
-        _ => _ = count(rounds.timing, state, &occurrence),
+    let Stage::Waiting { armed } = state.stage else {
+        count(rounds.timing, state, &occurrence);
+        rounds.advance(state, rounds.now);
+        return;
+    };
+    note_early(rounds.timing, state, &occurrence, version);
+    // However late its news comes, a window runs from when its event happened.
+    if !came_too_early(rounds, state, armed, kind) {
+        count_at(rounds.timing, state, &occurrence, rounds.since);
     }
     rounds.advance(state, rounds.now);
+    if let Some(due) = state.window().map(|window| window.due) {
+        count_early(rounds, state, if due > rounds.since { due } else { plus(due, -SILENCE) }, version);
+    }
 }
 
-/// Whether a change happened before the round was armed. If an event armed it, news of that may have been as late.
-fn came_too_early(rounds: &Rounds, state: &State, armed: Timestamp) -> bool {
-    let by_event = |due| rounds.timing.natural_end(due, &|_| None).is_none_or(|end| end > armed);
-    plus(rounds.since, JITTER) < armed && !state.last_due.is_some_and(by_event)
+/// Whether a change happened before the round was armed. If the same watch brought what armed it, then that came first,
+/// and its news was as late.
+fn came_too_early(rounds: &Rounds, state: &State, armed: Timestamp, kind: ObjectKind) -> bool {
+    let timing = rounds.timing;
+    let by_event = |due| timing.natural_end(due, &|_| None).is_none_or(|end| end > armed);
+    let in_order = state.last_due.is_some_and(by_event) && timing.closers.events().all(|(_, event)| event.kind == kind);
+    plus(rounds.since, JITTER) < armed && !in_order
+}
+
+/// Remembers a closing event that may have overtaken an opening one.
+fn note_early(timing: &Timing, state: &mut State, occurrence: &Occurrence, version: u64) {
+    for (trigger, event) in timing.closers.events().filter(|(trigger, _)| occurrence.triggers.contains(&&*trigger.id)) {
+        let overtakes = !event.same_object && timing.openers.events().any(|(_, opener)| opener.kind != event.kind);
+        let Some(Progress { early, .. }) = state.progress.get_mut(&trigger.id).filter(|_| overtakes) else { continue };
+        early.push((occurrence.latest, version));
+        early.drain(..early.len().saturating_sub(MAX_EARLY.min(event.needed as usize)));
+    }
+}
+
+/// Counts, for a window that has just opened, the closing events that were seen from `from` on, and stored after
+/// `version`.
+fn count_early(rounds: &Rounds, state: &mut State, from: Timestamp, version: u64) {
+    for (trigger, event) in rounds.timing.closers.events() {
+        let early = state.progress.get_mut(&trigger.id).map(|it| std::mem::take(&mut it.early)).unwrap_or_default();
+        for _ in early.into_iter().filter(|(at, stored)| *at >= from && *stored > version) {
+            let object = ObjectRef { kind: event.kind, name: String::new(), id: 0 };
+            count(
+                rounds.timing,
+                state,
+                &Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers: vec![&trigger.id] },
+            );
+        }
+    }
+    rounds.advance(state, rounds.now);
 }
 
 fn version(event: &Event, object: &Object) -> u64 {
@@ -163,6 +204,7 @@ pub fn catch_up(rounds: &Rounds, state: &mut State, added_from: Timestamp) -> bo
     for occurrence in unused.into_iter().filter(|it| it.earliest <= due && it.latest > due) {
         count(rounds.timing, state, &Occurrence { earliest: due, ..occurrence });
     }
+    count_early(rounds, state, due, 0);
     rounds.advance(state, rounds.now)
 }
 

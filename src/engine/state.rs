@@ -125,6 +125,10 @@ pub struct Progress {
     /// The objects that opened a window by a condition and still report it.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub spent: BTreeSet<u64>,
+    /// Of a deletion trigger: when its latest events were seen while no window was open, and their versions. News of
+    /// an opening event comes by another watch, and may come later than they did although it happened first.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub early: Vec<(Timestamp, u64)>,
     pub count: u32,
     /// The objects counted in this round.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]

@@ -4,6 +4,7 @@
 //! test code, it panics when anything goes wrong.
 
 mod client;
+mod clock;
 mod controller;
 mod plane;
 mod process;
@@ -19,6 +20,7 @@ use std::{
 };
 
 pub use client::{Client, Refusal, path_of};
+pub use clock::{WallClock, chrony};
 pub use controller::{Controller, Launch, http_get};
 pub use plane::{Plane, PlaneOptions};
 pub use process::{Process, Run, Runner, free_port};

@@ -49,7 +49,7 @@ rules:
 - {level: Metadata, userGroups: ['system:serviceaccounts']}
 - level: Metadata
   verbs: [create, update, patch, delete, deletecollection]
-  resources: [{group: rbac.authorization.k8s.io}, {group: authz.sad}, {group: '', resources: [pods]}]
+  resources: [{group: rbac.authorization.k8s.io}, {group: authz.sad}, {group: '', resources: [namespaces, pods]}]
 ";
 
 impl Plane {

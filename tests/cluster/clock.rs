@@ -1,67 +1,10 @@
 //! A clock that is stepped, and NTP servers good and bad.
 
-use std::{net::UdpSocket, path::PathBuf, process::Command};
+use std::net::UdpSocket;
 
-use testbed::{Controller, Launch, Process, eventually};
+use testbed::{Controller, WallClock, chrony, eventually};
 
 use crate::{outages::creations, scene::Scene};
-
-/// The wall clock of one controller. Its monotonic clock, and every other process's, is left alone.
-struct WallClock(PathBuf);
-
-impl WallClock {
-    fn new(s: &Scene, offset: &str) -> Self {
-        let clock = Self(s.plane.scratch("faketime"));
-        clock.set(offset);
-        clock
-    }
-
-    /// Seconds from the true time, with a sign.
-    fn set(&self, offset: &str) {
-        let draft = self.0.with_extension("new");
-        std::fs::write(&draft, offset).unwrap();
-        std::fs::rename(draft, &self.0).unwrap();
-    }
-
-    fn launch<'a>(&self, s: &'a Scene) -> Launch<'a> {
-        let launch = s
-            .launch()
-            .env("LD_PRELOAD", testbed::assets("debian").join("libfaketime.so.1"))
-            .env("FAKETIME_TIMESTAMP_FILE", &self.0);
-        launch.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
-    }
-}
-
-/// A real NTP server that tells the true time and leaves the machine's clock alone. Returns its address too.
-fn chrony(s: &Scene) -> (Process, String) {
-    let port = testbed::free_port();
-    let user = String::from_utf8(Command::new("id").arg("-un").output().unwrap().stdout).unwrap();
-    let mut command = Command::new(testbed::assets("debian").join("chronyd"));
-    command.args([
-        "-x",
-        "-d",
-        "-U",
-        "-4",
-        "-u",
-        user.trim(),
-        "bindaddress 127.0.0.1",
-        "allow 127.0.0.1",
-        "local stratum 8",
-        "cmdport 0",
-        "bindcmdaddress /",
-    ]);
-    command.arg(format!("port {port}")).arg(format!("pidfile {}", s.plane.scratch("pid").display()));
-    let (process, address) =
-        (Process::spawn(&mut command, &s.plane.scratch("chrony.log")), format!("127.0.0.1:{port}"));
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(std::time::Duration::from_millis(100))).unwrap();
-    let mut packet = [0; 48];
-    eventually("chrony answers", || {
-        packet[0] = 0x23;
-        socket.send_to(&packet, &address).is_ok() && socket.recv(&mut packet).is_ok()
-    });
-    (process, address)
-}
 
 fn offset(controller: &Controller) -> f64 {
     controller.metric("sad_clock_offset_seconds").round()
@@ -70,8 +13,8 @@ fn offset(controller: &Controller) -> f64 {
 #[test]
 fn a_step_forward_closes_and_opens_what_is_now_due() {
     let s = Scene::alone();
-    let clock = WallClock::new(&s, "+0");
-    let _controller = clock.launch(&s).start();
+    let clock = WallClock::new(&s.plane, "+0");
+    let _controller = clock.drive(s.launch()).start();
     s.lend("closing", "{deletionTime: 10m}");
     s.lend("passing", "{triggers: [{kind: Time, value: 10m}], deletionTime: 10m}");
     s.lend("opening", "{triggers: [{kind: Time, value: 50m}]}");
@@ -84,8 +27,8 @@ fn a_step_forward_closes_and_opens_what_is_now_due() {
 #[test]
 fn a_step_back_reopens_nothing_and_lengthens_nothing() {
     let s = Scene::alone();
-    let clock = WallClock::new(&s, "+0");
-    let controller = clock.launch(&s).start();
+    let clock = WallClock::new(&s.plane, "+0");
+    let controller = clock.drive(s.launch()).start();
     s.phase(&s.lend("closed", "{deletionTime: 1s}"), "Completed");
     let open = s.lend("open", "{deletionTime: 5s}");
     s.lend("lasting", "{}");
@@ -95,7 +38,7 @@ fn a_step_back_reopens_nothing_and_lengthens_nothing() {
     s.denied("$-open");
     assert!(s.can("$-lasting") && creations(&s, "lasting") == 1);
     controller.stop();
-    let _controller = clock.launch(&s).start();
+    let _controller = clock.drive(s.launch()).start();
     s.lend("later", "{}");
     assert_eq!([creations(&s, "closed"), creations(&s, "open")], [1, 1]);
 }
@@ -104,7 +47,7 @@ fn a_step_back_reopens_nothing_and_lengthens_nothing() {
 fn a_clock_that_is_far_from_the_api_servers_neither_delays_grants_nor_ages_events() {
     let s = Scene::alone();
     for (name, offset) in [("behind", "-3600"), ("ahead", "+3600")] {
-        let controller = WallClock::new(&s, offset).launch(&s).start();
+        let controller = WallClock::new(&s.plane, offset).drive(s.launch()).start();
         s.barrier("Pod");
         s.lend(name, &format!("{{triggers: [{{kind: AddPod, value: {name}}}], deletionTime: 1m}}"));
         s.thing("Pod", name);
@@ -116,7 +59,7 @@ fn a_clock_that_is_far_from_the_api_servers_neither_delays_grants_nor_ages_event
 #[test]
 fn ntp_corrects_a_wrong_clock_whatever_the_other_servers_do() {
     let s = Scene::alone();
-    let (mut server, good) = chrony(&s);
+    let (mut server, good) = chrony(&s.plane);
     let [silent, garbled] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
     let hosts = format!("--ntp-hosts={},{good},{}", silent.local_addr().unwrap(), garbled.local_addr().unwrap());
     std::thread::spawn(move || {
@@ -124,8 +67,8 @@ fn ntp_corrects_a_wrong_clock_whatever_the_other_servers_do() {
             garbled.send_to(reply, garbled.recv_from(&mut [0; 64]).unwrap().1).unwrap();
         }
     });
-    let clock = WallClock::new(&s, "-200");
-    let controller = clock.launch(&s).with(&hosts).start();
+    let clock = WallClock::new(&s.plane, "-200");
+    let controller = clock.drive(s.launch()).with(&hosts).start();
     assert_eq!((offset(&controller), controller.metric("sad_ntp_servers_used")), (200.0, 1.0));
     let delegation = s.lend("alice", &format!("{{notAfter: '{}'}}", crate::scene::in_seconds(3)));
     s.allowed("$-alice");
@@ -143,10 +86,27 @@ fn ntp_corrects_a_wrong_clock_whatever_the_other_servers_do() {
 #[test]
 fn an_offset_past_the_limit_is_ignored_and_reported() {
     let s = Scene::alone();
-    let (_server, address) = chrony(&s);
-    let controller = WallClock::new(&s, "+600").launch(&s).with(&format!("--ntp-hosts={address}")).start();
+    let (_server, address) = chrony(&s.plane);
+    let controller = WallClock::new(&s.plane, "+600").drive(s.launch()).with(&format!("--ntp-hosts={address}")).start();
     assert_eq!((offset(&controller), controller.metric("sad_ntp_servers_ignored")), (0.0, 1.0));
     controller.wait_for_log("--max-clock-offset");
     s.lend("alice", "{}");
     s.allowed("$-alice");
+}
+
+#[test]
+fn a_step_that_ntp_undoes_opens_nothing_and_uses_up_nothing() {
+    let s = Scene::alone();
+    let ((_server, good), silent) = (chrony(&s.plane), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let clock = WallClock::new(&s.plane, "+0");
+    let controller =
+        clock.drive(s.launch()).with(&format!("--ntp-hosts={good},{}", silent.local_addr().unwrap())).start();
+    let open = s.lend("open", "{deletionTime: 3m}");
+    let later = s.lend("later", "{triggers: [{kind: Time, value: 3m}]}");
+    clock.set("+200");
+    eventually("it is measured again", || offset(&controller) == -200.0);
+    s.barrier("Pod");
+    s.allowed("$-open");
+    assert!(s.status(&open)["phase"] == "Active" && s.status(&later)["phase"] == "Waiting");
+    assert_eq!(creations(&s, "later"), 0);
 }

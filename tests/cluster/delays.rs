@@ -47,6 +47,21 @@ fn a_grant_that_arrives_after_its_window_is_refused() {
 }
 
 #[test]
+fn a_widening_that_arrives_after_it_was_undone_is_refused() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    let delegation = s.lend("alice", "{}");
+    proxy.on(Action::Hold, Call::is_binding_write);
+    s.patch(&delegation, "spec: {destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-bob}]}");
+    eventually("it is on its way", || proxy.count(Action::Hold) > 0);
+    let leash = in_seconds(11);
+    s.edit(&delegation, "{destinationSubjects: [{kind: User, name: $-alice}]}");
+    pass(leash);
+    release(&s, &proxy);
+    assert!(s.can("$-alice") && !s.can("$-bob"));
+}
+
+#[test]
 fn a_grant_that_arrives_after_its_leader_was_succeeded_is_refused() {
     let s = Scene::alone();
     let proxy = Proxy::start(&s.plane);
@@ -64,16 +79,23 @@ fn a_grant_that_arrives_after_its_leader_was_succeeded_is_refused() {
 }
 
 #[test]
-fn a_revocation_does_not_wait_for_the_reply_to_its_grant() {
+fn a_revocation_waits_neither_for_the_reply_to_its_grant_nor_for_a_read() {
     let s = Scene::alone();
     let (proxy, controller) = behind_proxy(&s);
-    proxy.on(Action::Swallow, creates_binding);
-    let delegation = s.submit("alice", "{}");
-    s.allowed("$-alice");
-    s.patch(&delegation, "spec: {revoked: true}");
-    s.phase(&delegation, "Revoked");
-    s.denied("$-alice");
-    assert!(!controller.log().contains("no answer in"), "it waited for the grant's deadline");
+    for (name, reply) in [("swallowed", Action::Swallow), ("lost", Action::LoseReply)] {
+        proxy.rule(move |call| match &*call.method {
+            "POST" if call.is_binding_write() => reply,
+            "GET" if call.path.contains("/rolebindings/") => Action::Hang,
+            _ => Action::Pass,
+        });
+        let delegation = s.submit(name, "{}");
+        s.allowed(&format!("$-{name}"));
+        eventually("a call hangs", || reply == Action::Swallow || proxy.count(Action::Hang) > 0);
+        s.patch(&delegation, "spec: {revoked: true}");
+        s.phase(&delegation, "Revoked");
+        s.denied(&format!("$-{name}"));
+        assert!(!controller.log().contains("no answer in"), "{name}: it waited for a call's deadline");
+    }
 }
 
 #[test]
@@ -128,4 +150,53 @@ fn a_window_runs_from_its_event_however_late_the_news_comes() {
     s.barrier("Pod");
     assert_eq!(s.status(&older)["phase"], "Waiting");
     assert_eq!(["short", "gone", "older"].map(|name| creations(&s, name)), [0; 3]);
+}
+
+#[test]
+fn a_binding_is_not_put_back_while_its_closing_event_may_be_held_up() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    let delegation = s.lend("alice", "{deletionTriggers: [{kind: AddPod, value: stop}]}");
+    let binding = s.copies(&delegation).remove(0);
+    pass(in_seconds(1));
+    mute(&proxy, "/pods");
+    let held = proxy.count(Action::Hold);
+    s.thing("Pod", "stop");
+    s.admin.delete(&binding);
+    eventually("the watch connects afresh", || proxy.count(Action::Hold) > held);
+    proxy.heal();
+    s.phase(&delegation, "Completed");
+    assert!(creations(&s, "alice") == 1 && !s.can("$-alice"));
+}
+
+#[test]
+fn a_closing_event_counts_although_its_news_overtakes_the_opening_one() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    let [closed, open] = ["closed", "open"].map(|name| {
+        s.lend(name, &format!("{{triggers: [{{kind: AddPod, value: {name}}}], deletionTriggers: [{{kind: AddSecret, value: {name}}}]}}"))
+    });
+    mute(&proxy, "/pods");
+    for (kind, name) in [("Secret", "open"), ("Pod", "closed"), ("Pod", "open"), ("Secret", "closed")] {
+        s.thing(kind, name);
+    }
+    s.barrier("Secret");
+    proxy.heal();
+    s.phase(&closed, "Completed");
+    s.phase(&open, "Active");
+    s.allowed("$-open");
+    assert!(creations(&s, "closed") == 0 && !s.can("$-closed"));
+}
+
+#[test]
+fn a_deletion_is_as_old_as_the_backlog_that_it_comes_in() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    let delegation = s.lend("alice", "{triggers: [{kind: DelPod, value: brief}], deletionTime: 1s}");
+    mute(&proxy, "/pods");
+    s.admin.delete(&s.thing("Pod", "brief"));
+    pass(in_seconds(4));
+    proxy.heal();
+    s.phase(&delegation, "Completed");
+    assert_eq!(creations(&s, "alice"), 0);
 }

@@ -44,6 +44,22 @@ fn a_failed_revocation_is_shown_and_retried_until_it_succeeds() {
 }
 
 #[test]
+fn status_writes_that_are_refused_hold_up_no_access() {
+    let s = Scene::alone();
+    let (proxy, _controller) = behind_proxy(&s);
+    for code in [409, 429, 500] {
+        proxy.on(Action::Refuse(code), |call| call.is_write() && !call.is_binding_write());
+        let delegation = s.submit(&format!("d{code}"), "{}");
+        s.allowed(&format!("$-d{code}"));
+        eventually("its status is refused", || proxy.count(Action::Refuse(code)) > 0);
+        s.patch(&delegation, "spec: {revoked: true}");
+        s.denied(&format!("$-d{code}"));
+        proxy.heal();
+        s.phase(&delegation, "Revoked");
+    }
+}
+
+#[test]
 fn a_revocation_waits_for_no_grant_status_or_event() {
     let s = Scene::alone();
     let (proxy, _controller) = behind_proxy(&s);

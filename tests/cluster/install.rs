@@ -88,6 +88,8 @@ fn kustomize_installs_pods_that_pod_security_accepts() {
         list("/apis/batch/v1/namespaces/sad-system/cronjobs"),
     );
     assert!(deployment["replicas"] == 2 && deployment.to_string().contains("--leader-elect"));
+    let budget = list("/apis/policy/v1/namespaces/sad-system/poddisruptionbudgets");
+    assert!(budget["maxUnavailable"] == 1 && budget["selector"] == deployment["selector"]);
     for (name, template) in
         [("controller", &deployment["template"]), ("sweeper", &cron["jobTemplate"]["spec"]["template"])]
     {

@@ -40,8 +40,10 @@ fn a_standby_removes_what_has_expired_without_waiting_for_an_election() {
     let delegation = s.lend("alice", "{deletionTime: 3s}");
     s.lend("bob", "{}");
     first.kill();
-    s.patch(&s.copies(&delegation)[0], "metadata: {finalizers: [example.com/keep]}");
+    let binding = s.patch(&s.copies(&delegation)[0], "metadata: {finalizers: [example.com/keep]}");
     s.denied("$-alice");
+    let spared = time(&binding["metadata"]["annotations"]["authz.sad/expires-at"]) + std::time::Duration::from_secs(2);
+    assert!(jiff::Timestamp::now() >= spared, "a leader has two seconds to do it");
     assert!(!leads(&second) && s.can("$-bob"));
     second.wait_for_log("past its expires-at");
     eventually("it is an Event", || !s.events(&delegation, "Revoked").is_empty());
@@ -102,7 +104,8 @@ fn a_leader_that_cannot_renew_stops_before_another_starts() {
     let s = Scene::alone();
     let proxy = Proxy::start(&s.plane);
     let (first, second) = (leader(&replica(&s, "4s").through(&proxy)), replica(&s, "4s").start());
-    proxy.on(Action::Refuse(500), |call| call.path.contains("leases"));
+    let mut codes = [409, 429, 500].into_iter().cycle();
+    proxy.rule(move |call| codes.next().filter(|_| call.path.contains("leases")).map_or(Action::Pass, Action::Refuse));
     eventually("it is succeeded", || leads(&second));
     assert!(!leads(&first));
     s.lend("alice", "{}");

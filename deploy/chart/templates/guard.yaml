@@ -558,8 +558,8 @@ spec:
   - expression: request.name != 'sad-guard-probe'
     message: The name sad-guard-probe is reserved.
     reason: Forbidden
-  - expression: "oldObject != null || !('authz.sad/arrive-by' in (has(object.metadata.annotations) ? object.metadata.annotations : {})) || timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.annotations['authz.sad/arrive-by'])"
-    message: This lent binding arrived after its authz.sad/arrive-by, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree.
+  - expression: "object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == '' || (oldObject == null ? timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('')) : object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') || (has(object.metadata.managedFields) ? object.metadata.managedFields : []).all(it, it.manager != 'sad' || timestamp(string(it.time)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue(''))))"
+    message: This grant arrived after its authz.sad/arrive-by, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree.
     reason: Forbidden
 ---
 apiVersion: admissionregistration.k8s.io/v1

@@ -22,8 +22,8 @@ use crate::{
 pub(super) struct Work {
     owner: Uid,
     flying: bool,
-    /// What the call in flight grants, and the means to recall it.
-    recall: Option<Box<(Grant, oneshot::Sender<()>)>>,
+    /// What the call in flight grants, unless it is a read, and the means to recall it.
+    recall: Option<Box<(Option<Grant>, oneshot::Sender<()>)>>,
     /// A write may have landed unseen, so the binding must be read before anything else is done.
     unsure: bool,
     attempts: u32,
@@ -40,7 +40,7 @@ pub struct Job {
     pub held: Option<Binding>,
     pub revokes: bool,
     pub owner: Uid,
-    /// Hears if what the call grants stops being wanted.
+    /// Hears if the call stops being wanted.
     pub recalled: Option<oneshot::Receiver<()>>,
 }
 
@@ -70,11 +70,7 @@ impl Copies {
 
     /// Queues the binding if it needs a call, and forgets its work if it does not.
     pub(super) fn review(&mut self, key: &BindingKey) {
-        if let Some(work) = self.work.get_mut(key)
-            && let Some(recall) = work.recall.take_if(|sent| self.wanted.get(key).is_none_or(|it| sent.0.exceeds(it)))
-        {
-            let _ = recall.1.send(());
-        }
+        self.recall(key);
         let work = self.work.get(key);
         let Some((uid, write)) = self.plan(key, true).filter(|_| self.started && work.is_none_or(|work| !work.flying))
         else {
@@ -113,8 +109,24 @@ impl Copies {
         }
     }
 
+    /// Recalls the call in flight if it grants what is no longer wanted, or stands in the way of a revocation.
+    fn recall(&mut self, key: &BindingKey) {
+        let Some((sent, _)) = self.work.get(key).and_then(|work| work.recall.as_deref()) else { return };
+        let unwanted = match sent {
+            Some(sent) => self.wanted.get(key).is_none_or(|wanted| sent.exceeds(wanted)),
+            None => self.needs_revoking(key),
+        };
+        if let Some(recall) = self.work.get_mut(key).and_then(|work| work.recall.take_if(|_| unwanted)) {
+            let _ = recall.1.send(());
+        }
+    }
+
+    fn needs_revoking(&self, key: &BindingKey) -> bool {
+        matches!(self.plan(key, false), Some((_, Ok(Some(write)))) if write.revokes())
+    }
+
     /// The next revocation, or the next grant. It gives nobody more than they hold unless `may_grant` its owner.
-    pub fn next_job(&mut self, revocation: bool, may_grant: impl Fn(&Uid) -> bool) -> Option<Job> {
+    pub fn next_job(&mut self, revocation: bool, mut may_grant: impl FnMut(&Uid) -> bool) -> Option<Job> {
         loop {
             let key = (if revocation { &mut self.revocations } else { &mut self.grants }).pop_front()?;
             let may_grant = self.work.get(&key).is_some_and(|work| may_grant(&work.owner));
@@ -124,6 +136,11 @@ impl Copies {
             };
             let held = self.known.get(&key).map(|known| known.binding.clone());
             let write = match write {
+                // It has become a revocation since it was queued.
+                Some(write) if write.revokes() && !revocation => {
+                    self.revocations.push_back(key);
+                    continue;
+                }
                 // Whatever refuses a narrower binding does not get to keep the wider one.
                 Some(Write::Replace { narrows: true, .. }) if work.attempts >= 2 => Some(Write::Delete),
                 // A delete needs no read first, unless reads are all that can tell why it fails.
@@ -141,9 +158,10 @@ impl Copies {
             };
             let revokes = write.as_ref().map_or(revocation, Write::revokes);
             work.flying = true;
-            let recalled = write.as_ref().and_then(Write::grant).map(|grant| {
+            let grant = write.as_ref().and_then(Write::grant).cloned();
+            let recalled = (grant.is_some() || !revokes).then(|| {
                 let (recall, recalled) = oneshot::channel();
-                work.recall = Some(Box::new((grant.clone(), recall)));
+                work.recall = Some(Box::new((grant, recall)));
                 recalled
             });
             return Some(Job { key, write, held, revokes, owner, recalled });
@@ -157,7 +175,7 @@ impl Copies {
         self.news.touched.insert(work.owner.clone());
         let cluster = key.namespace.is_empty();
         match outcome {
-            Outcome::NotMade => self.retry(&key, Duration::from_millis(10), revokes),
+            Outcome::NotMade => self.retry(&key, Duration::from_millis(100), revokes),
             Outcome::Abandoned => (work.unsure, work.attempts) = (true, 0),
             Outcome::Made(Ok(binding)) => {
                 work.unsure = false;
@@ -257,8 +275,7 @@ impl Copies {
     pub fn overdue(&self, late: Timestamp) -> usize {
         let overdue = |(key, work): &(&BindingKey, &Work)| {
             let since = self.owners.get(&work.owner).and_then(|owner| owner.terms.as_ref()).map(|terms| terms.since);
-            (work.failure.is_some() || since.is_some_and(|since| since < late))
-                && matches!(self.plan(key, false), Some((_, Ok(Some(write)))) if write.revokes())
+            (work.failure.is_some() || since.is_some_and(|since| since < late)) && self.needs_revoking(key)
         };
         self.work.iter().filter(overdue).count()
     }

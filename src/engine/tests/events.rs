@@ -187,3 +187,30 @@ fn late_news_closes_a_window_and_can_open_the_next() {
     assert!(rig.grants(15));
     assert_eq!(rig.end(), Some(73));
 }
+
+#[test]
+fn late_news_from_inside_a_window_opens_no_other_when_another_watch_closed_it() {
+    let mut rig = Rig::started(
+        "{repeat: 9, triggers: [{kind: AddPod, value: 'go-*'}], deletionTriggerMode: Any,
+        deletionTriggers: [{kind: AddPod, value: stop}, {kind: AddSecret, value: stop}]}",
+    );
+    rig.pod(5, Add, "go-1");
+    rig.pod(15, Add, "stop");
+    rig.lag = 10;
+    rig.pod(20, Add, "go-2");
+    assert!(!rig.grants(20));
+}
+
+#[test]
+fn a_closing_event_that_was_seen_before_an_outage_closes_a_window_that_is_found_after_it() {
+    for (closed_at, open) in [(3, true), (8, false)] {
+        let mut rig = Rig::started(
+            "{triggerMode: Any, triggers: [{kind: AddPod, value: go}, {kind: AddSecret, value: go}], deletionTriggers: [{kind: AddPod, value: stop}]}",
+        );
+        rig.pod(closed_at, Add, "stop");
+        rig.crash();
+        rig.state.recorded = Some(t(1));
+        rig.pod(5, Add, "go");
+        assert_eq!(rig.grants(20), open);
+    }
+}

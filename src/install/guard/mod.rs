@@ -93,6 +93,7 @@ fn bindings() -> Policy {
     let same = |field: &str, absent: &str| {
         format!("{} == {}", or(&format!("object.{field}"), absent), or(&format!("oldObject.{field}"), absent))
     };
+    let arrive_by = |object: &str| format!("{object}.metadata.?annotations[?'{ARRIVE_BY}'].orValue('')");
     let only_drops_finalizers = format!(
         "oldObject != null && {} && {} && {} && {} && {}.all(finalizer, finalizer in {})",
         same("subjects", "[]"),
@@ -116,15 +117,18 @@ fn bindings() -> Policy {
                 ),
             ),
             require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved.")),
-            // The API server stamps an object before it validates it, and that is the only clock that CEL has.
+            // CEL has no clock, but the API server has stamped the write before it is validated.
             require(
                 &format!(
-                    "oldObject != null || !('{ARRIVE_BY}' in {})
-                    || timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.annotations['{ARRIVE_BY}'])",
-                    or("object.metadata.annotations", "{}")
+                    "{new} == '' || (oldObject == null ? {created} < timestamp({new})
+                    : {new} == {old} || {}.all(it, it.manager != '{MANAGER}' || timestamp(string(it.time)) < timestamp({new})))",
+                    or("object.metadata.managedFields", "[]"),
+                    new = arrive_by("object"),
+                    old = arrive_by("oldObject"),
+                    created = "timestamp(string(object.metadata.creationTimestamp))",
                 ),
                 &format!(
-                    "This lent binding arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
+                    "This grant arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
                 ),
             ),
         ],

@@ -77,7 +77,12 @@ pub fn judge(load: &Load, audit: &[Value], left_over: usize, faults: Vec<(f64, &
             }
             report.grants += 1;
             match windows.iter().rfind(|window| window.start <= call.received && call.received < window.last_grant) {
-                Some(window) => held_until = Some(window.end),
+                Some(window) => {
+                    // A binding that is carried from one window into the next has outstayed any gap between them.
+                    let before =
+                        held_until.replace(window.end).filter(|end| call.verb == "update" && *end < window.start);
+                    report.lateness.extend(before.map(|end| window.start - end));
+                }
                 None => report.outside.push(evidence(life, &call, &windows, calls, &faults)),
             }
         }
@@ -167,8 +172,11 @@ fn windows(life: &Life, calls: &[Entry]) -> Vec<Window> {
             each.collect()
         }
     };
-    let ended =
-        |call: &&Entry| call.resource == "subjectaccessdelegations" && !call.by_controller && call.verb != "create";
+    let ended = |call: &&Entry| {
+        ["subjectaccessdelegations", "namespaces"].contains(&call.resource)
+            && !call.by_controller
+            && call.verb != "create"
+    };
     let revoked = calls().find(ended).map_or(f64::MAX, |call| call.completed);
     for window in &mut windows {
         window.end = window.end.min(revoked).min(life.last as f64);
@@ -201,5 +209,39 @@ impl fmt::Display for Report {
             late(0.99),
             late(1.0)
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Windows from 10 to 15, from 25 to 30, and so on. Each call is `VERB SECOND CODE`.
+    fn report(calls: &[&str]) -> Report {
+        let life = Life { shape: Shape::Periodic { wait: 10, length: 5 }, first: 0, last: 60 };
+        let audit = calls.iter().map(|call| {
+            let words: Vec<&str> = call.split(' ').collect();
+            let at = Timestamp::from_second(words[1].parse().unwrap()).unwrap().to_string();
+            json!({
+                "verb": words[0], "user": {"username": CONTROLLER_USER}, "objectRef": {"resource": "rolebindings", "name": "d0-view"},
+                "responseStatus": {"code": words[2].parse::<u64>().unwrap()}, "requestReceivedTimestamp": at, "stageTimestamp": at,
+            })
+        });
+        judge(&Load { lives: vec![life] }, &audit.collect::<Vec<_>>(), 0, Vec::new())
+    }
+
+    #[test]
+    fn a_grant_outside_a_window_is_found_even_if_it_was_answered_with_an_error() {
+        assert_eq!(report(&["create 10 201", "delete 15 200"]).outside.len(), 0);
+        assert_eq!(report(&["create 9 201"]).outside.len(), 1);
+        assert_eq!(report(&["create 16 504", "delete 17 200"]).outside.len(), 1);
+        assert_eq!(report(&["create 16 504", "get 17 404", "create 25 201", "delete 30 200"]).outside.len(), 0);
+    }
+
+    #[test]
+    fn a_binding_that_is_kept_through_a_gap_is_late() {
+        assert_eq!(report(&["create 10 201", "update 25 200", "delete 32 200"]).lateness, [2.0, 10.0]);
     }
 }

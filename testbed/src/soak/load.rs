@@ -1,6 +1,7 @@
 //! The soak's delegations, and what happens to them besides faults.
 
 use std::{
+    collections::BTreeSet,
     sync::RwLock,
     time::{Duration, Instant},
 };
@@ -10,8 +11,18 @@ use serde_json::{Value, json};
 
 use crate::Client;
 
-const DELEGATIONS: &str = "/apis/authz.sad/v1alpha1/namespaces/soak/subjectaccessdelegations";
 const PODS: &str = "/api/v1/namespaces/soak/pods";
+
+/// One delegation in this many has a namespace to itself, named as it is.
+const APART: usize = 30;
+
+fn namespace(index: usize) -> String {
+    if index % APART == 3 { format!("d{index}") } else { "soak".into() }
+}
+
+fn delegations(index: usize) -> String {
+    format!("/apis/authz.sad/v1alpha1/namespaces/{}/subjectaccessdelegations", namespace(index))
+}
 
 /// Times are in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +56,9 @@ impl Load {
             _ => Shape::Periodic { wait: random.u64(0..15), length: random.u64(2..15) },
         };
         let mut lives = Vec::new();
-        admin.create(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": "soak"}}));
+        for name in (0..count).map(namespace).collect::<BTreeSet<_>>() {
+            admin.create(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}}));
+        }
         for (index, shape) in (0..count).map(shape).enumerate() {
             // The model counts rounds from `notBefore`, which holds only if the delegation is created before then.
             let first = Timestamp::now().as_second() as u64 + 5;
@@ -68,7 +81,7 @@ impl Load {
                 "destinationSubjects": [{"kind": "User", "name": name}], "notBefore": date(first), "notAfter": date(first + seconds),
             });
             spec.as_object_mut().unwrap().extend(common.as_object().unwrap().clone());
-            let created = admin.must("POST", DELEGATIONS, &json!({"apiVersion": "authz.sad/v1alpha1", "kind": "SubjectAccessDelegation", "metadata": {"name": name}, "spec": spec}));
+            let created = admin.must("POST", &delegations(index), &json!({"apiVersion": "authz.sad/v1alpha1", "kind": "SubjectAccessDelegation", "metadata": {"name": name}, "spec": spec}));
             let created: Timestamp = created["metadata"]["creationTimestamp"].as_str().unwrap().parse().unwrap();
             assert!(
                 created < date(first),
@@ -84,7 +97,7 @@ impl Load {
         for step in (0..).take_while(|_| Instant::now() < until) {
             std::thread::sleep(Duration::from_millis(50));
             let index = random.usize(0..self.lives.len());
-            let delegation = format!("{DELEGATIONS}/d{index}");
+            let delegation = format!("{}/d{index}", delegations(index));
             let Life { shape, first, .. } = self.lives[index];
             let armed = Timestamp::now().as_second() as u64 >= first;
             // An API server that is killed can store a write and not log it.
@@ -105,9 +118,14 @@ impl Load {
         }
     }
 
+    pub fn delete_a_namespace(&self, admin: &Client, random: &mut fastrand::Rng) {
+        let name = namespace(random.usize(0..self.lives.len() / APART) * APART + 3);
+        let _ = admin.call("DELETE", &format!("/api/v1/namespaces/{name}"), &Value::Null);
+    }
+
     pub fn is_over(&self, admin: &Client) -> bool {
         admin
-            .list(DELEGATIONS)
+            .list("/apis/authz.sad/v1alpha1/subjectaccessdelegations")
             .iter()
             .all(|delegation| ["Completed", "Revoked"].iter().any(|phase| delegation["status"]["phase"] == *phase))
     }

@@ -11,9 +11,9 @@ use std::{
 
 pub use judge::Report;
 
-use crate::{Action, Controller, Launch, Plane, PlaneOptions, Proxy, eventually};
+use crate::{Action, Controller, Launch, Plane, PlaneOptions, Proxy, WallClock, chrony, eventually};
 
-const FAULTS: [&str; 12] = [
+const FAULTS: [&str; 14] = [
     "kill",
     "kill both",
     "freeze",
@@ -25,11 +25,14 @@ const FAULTS: [&str; 12] = [
     "hold calls",
     "mute watches",
     "freeze API server",
+    "step the clock",
+    "delete a namespace",
     "restart API server",
 ];
 
 struct Replica<'a> {
     proxy: Proxy,
+    clock: WallClock,
     launch: Launch<'a>,
     running: Controller,
 }
@@ -37,10 +40,12 @@ struct Replica<'a> {
 pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
     let plane = Plane::start(&PlaneOptions { audit: true, ..PlaneOptions::default() });
     plane.runner(sad).run("install --no-deployment").ok();
+    let (_ntp, address) = chrony(&plane);
+    let flags = format!("--leader-elect --leader-elect-lease-duration=4s --ntp-hosts={address}");
     let mut replicas = [(); 2].map(|()| {
-        let proxy = Proxy::start(&plane);
-        let launch = plane.launch(sad).with("--leader-elect --leader-elect-lease-duration=4s").through(&proxy);
-        Replica { running: launch.start(), proxy, launch }
+        let (proxy, clock) = (Proxy::start(&plane), WallClock::new(&plane, "+0"));
+        let launch = clock.drive(plane.launch(sad)).with(&flags).through(&proxy);
+        Replica { running: launch.start(), proxy, clock, launch }
     });
     let mut random = fastrand::Rng::with_seed(seed);
     let load = load::Load::create(&plane.admin, delegations, seconds, &mut random);
@@ -58,7 +63,7 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
             }
             let fault = deck.pop().unwrap();
             faults.push((jiff::Timestamp::now().as_millisecond() as f64 / 1e3, fault));
-            inflict(fault, &plane, killing, &mut replicas, &mut random);
+            inflict(fault, &plane, load, killing, &mut replicas, &mut random);
             std::thread::sleep(Duration::from_millis(random.u64(500..4_000)));
         }
     });
@@ -67,7 +72,14 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
     judge::judge(&load, &plane.audit(), left_over, faults)
 }
 
-fn inflict(fault: &str, plane: &Plane, killing: &RwLock<()>, replicas: &mut [Replica; 2], random: &mut fastrand::Rng) {
+fn inflict(
+    fault: &str,
+    plane: &Plane,
+    load: &load::Load,
+    killing: &RwLock<()>,
+    replicas: &mut [Replica; 2],
+    random: &mut fastrand::Rng,
+) {
     let lasts = Duration::from_millis(random.u64(500..6_000));
     let meanwhile = || std::thread::sleep(lasts);
     let leader = usize::from(replicas[1].running.metric("sad_leader") == 1.0);
@@ -89,6 +101,8 @@ fn inflict(fault: &str, plane: &Plane, killing: &RwLock<()>, replicas: &mut [Rep
             meanwhile();
             victim.running.signal("CONT");
         }
+        "step the clock" => victim.clock.set(&format!("{:+}", random.i16(-200..200))),
+        "delete a namespace" => load.delete_a_namespace(&plane.admin, random),
         "freeze API server" => {
             plane.signal_api_server("STOP");
             meanwhile();
