@@ -92,6 +92,48 @@ subjects:
   name: sad-hub
   namespace: sad-system
 ---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-hub-bindings
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector:
+      matchLabels:
+        app.kubernetes.io/managed-by: sad
+    resourceRules:
+    - apiGroups:
+      - rbac.authorization.k8s.io
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - rolebindings
+      - clusterrolebindings
+      scope: "*"
+  validations:
+  - expression: "object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == '' || (oldObject == null ? timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('')) : object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') || (has(object.metadata.managedFields) ? object.metadata.managedFields : []).all(it, it.manager != 'sad' || timestamp(string(it.time)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue(''))))"
+    message: This grant arrived after its authz.sad/arrive-by, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree.
+    reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-hub-bindings
+spec:
+  policyName: sad-hub-bindings
+  validationActions:
+  - Deny
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:

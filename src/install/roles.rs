@@ -108,7 +108,7 @@ pub fn for_ownership(guarded: &[(&str, &str)]) -> Vec<Value> {
     .concat()
 }
 
-/// What a hub needs on a remote cluster, and a sweeper for when the hub is gone.
+/// What a hub needs on a remote cluster, the refusal of late grants, and a sweeper for when the hub is gone.
 #[cfg(test)]
 pub fn for_hub() -> Vec<Value> {
     let rules = json!([
@@ -122,6 +122,7 @@ pub fn for_hub() -> Vec<Value> {
     ]);
     let mut all = vec![super::namespace(), account("sad-hub")];
     all.extend(role_for("sad-hub", "", "sad:remote-hub", rules));
+    all.extend(super::guard::for_remote());
     all.extend(super::workload::sweeper(super::DEFAULT_IMAGE));
     all
 }

@@ -43,7 +43,9 @@ fn one_of_ours_is_put_right_even_with_its_labels_stripped() {
     let delegation = s.lend("alice", "{}");
     let original = s.copies(&delegation).remove(0);
     let essence = |binding: &serde_json::Value| {
-        json!([binding["subjects"], binding["metadata"]["labels"], binding["metadata"]["annotations"]])
+        let mut annotations = binding["metadata"]["annotations"].clone();
+        annotations["authz.sad/arrive-by"] = "belongs to one write".into();
+        json!([binding["subjects"], binding["metadata"]["labels"], annotations])
     };
     for patch in [
         "subjects: [{kind: User, name: $-mallory}]",

@@ -200,3 +200,22 @@ fn a_deletion_is_as_old_as_the_backlog_that_it_comes_in() {
     s.phase(&delegation, "Completed");
     assert_eq!(creations(&s, "alice"), 0);
 }
+
+#[test]
+fn a_remote_cluster_refuses_late_grants_too() {
+    let s = Scene::bare();
+    s.plane.kubectl().run("apply -f deploy/remote.yaml").ok();
+    let write = |user: &str, by: Timestamp| {
+        let body = format!(
+            "{{metadata: {{labels: {{app.kubernetes.io/managed-by: sad}}, annotations: {{authz.sad/arrive-by: '{by}'}}}},
+            roleRef: {{kind: Role, name: reader}}, subjects: [{{kind: User, name: {user}}}]}}"
+        );
+        s.admin.try_create(&s.object("RoleBinding", user, &body))
+    };
+    let past = Timestamp::now() - Duration::from_secs(1);
+    eventually("the policy is in force", || write("probe", past).map(|probe| s.admin.delete(&probe)).is_err());
+    assert!(write("late", past).unwrap_err().message.contains("arrived after"));
+    write("prompt", in_seconds(60)).unwrap();
+    s.allowed("prompt");
+    assert!(!s.can("late"));
+}

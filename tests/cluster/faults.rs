@@ -217,7 +217,7 @@ fn deleting_the_crd_takes_back_everything_and_installing_it_again_works() {
 
 #[test]
 fn a_short_soak_grants_nothing_outside_a_window() {
-    let report = testbed::soak::run(SAD.as_ref(), 60, 45, 1);
+    let report = testbed::soak::run(SAD.as_ref(), 60, 80, 1);
     assert!(report.passed(), "{report}");
 }
 

@@ -93,7 +93,6 @@ fn bindings() -> Policy {
     let same = |field: &str, absent: &str| {
         format!("{} == {}", or(&format!("object.{field}"), absent), or(&format!("oldObject.{field}"), absent))
     };
-    let arrive_by = |object: &str| format!("{object}.metadata.?annotations[?'{ARRIVE_BY}'].orValue('')");
     let only_drops_finalizers = format!(
         "oldObject != null && {} && {} && {} && {} && {}.all(finalizer, finalizer in {})",
         same("subjects", "[]"),
@@ -104,11 +103,6 @@ fn bindings() -> Policy {
         or("oldObject.metadata.finalizers", "[]"),
     );
     Policy {
-        name: "sad-bindings",
-        group: RBAC,
-        resources: &["rolebindings", "clusterrolebindings"],
-        operations: &["CREATE", "UPDATE"],
-        labels: Some(json!({MANAGED_BY: MANAGER})),
         validations: vec![
             require(
                 &format!("({only_drops_finalizers}) || {IS_CONTROLLER}"),
@@ -117,8 +111,32 @@ fn bindings() -> Policy {
                 ),
             ),
             require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved.")),
-            // CEL has no clock, but the API server has stamped the write before it is validated.
-            require(
+            arrives_in_time(),
+        ],
+        ..on_lent_bindings("sad-bindings")
+    }
+}
+
+/// All of the guard that a remote cluster needs.
+pub fn for_remote() -> [Value; 2] {
+    Policy { validations: vec![arrives_in_time()], ..on_lent_bindings("sad-hub-bindings") }.objects()
+}
+
+fn on_lent_bindings(name: &'static str) -> Policy {
+    Policy {
+        name,
+        group: RBAC,
+        resources: &["rolebindings", "clusterrolebindings"],
+        operations: &["CREATE", "UPDATE"],
+        labels: Some(json!({MANAGED_BY: MANAGER})),
+        ..Policy::default()
+    }
+}
+
+fn arrives_in_time() -> Value {
+    let arrive_by = |object: &str| format!("{object}.metadata.?annotations[?'{ARRIVE_BY}'].orValue('')");
+    // CEL has no clock, but the API server has stamped the write before it is validated.
+    require(
                 &format!(
                     "{new} == '' || (oldObject == null ? {created} < timestamp({new})
                     : {new} == {old} || {}.all(it, it.manager != '{MANAGER}' || timestamp(string(it.time)) < timestamp({new})))",
@@ -130,10 +148,7 @@ fn bindings() -> Policy {
                 &format!(
                     "This grant arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
                 ),
-            ),
-        ],
-        ..Policy::default()
-    }
+            )
 }
 
 fn definitions() -> Policy {
