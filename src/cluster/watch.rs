@@ -139,11 +139,11 @@ impl<F> Watch<F> {
     {
         let (api, opened) = (self.api.clone(), Instant::now());
         let mut body = api.watch(&self.query, &self.version, LIFETIME.as_secs()).await?;
-        let mut buffer = Vec::new();
+        let (mut buffer, answered) = (Vec::new(), Instant::now());
         let read = async {
             loop {
                 let settling =
-                    async { tokio::time::sleep(SETTLE.min((SETTLE * 10).saturating_sub(opened.elapsed()))).await };
+                    async { tokio::time::sleep(SETTLE.min((SETTLE * 10).saturating_sub(answered.elapsed()))).await };
                 let frame = tokio::select! {
                     biased;
                     () = settling, if !self.current => {

@@ -86,6 +86,11 @@ impl Meta {
         self.finalizers.iter().any(|name| name == FINALIZER)
     }
 
+    /// The latest time that the API server has stamped on it.
+    pub fn stamp(&self) -> Timestamp {
+        self.managed_fields.iter().filter_map(|writer| writer.time).fold(self.created(), Ord::max)
+    }
+
     /// When its spec was last written, by the API server's record of who wrote what.
     pub fn spec_written(&self) -> Option<Timestamp> {
         if self.generation == 1 {
@@ -242,7 +247,7 @@ impl Wire for WireObject {
             id: u64::from_str_radix(&digest::of(&[&meta.uid], 12), 16).unwrap_or_default(),
             version: meta.version(),
             created: meta.created(),
-            changed: meta.managed_fields.iter().filter_map(|writer| writer.time).fold(meta.created(), Ord::max),
+            changed: meta.stamp(),
             conditions: conditions
                 .map(|it| ObjectCondition { kind: it.r#type, status: it.status, since: it.last_transition_time })
                 .collect(),

@@ -26,7 +26,7 @@ use crate::{
         plan::Delegation,
         report::Extent,
         snapshot::Interest,
-        time::{SECOND, plus},
+        time::plus,
         trust::{Revision, Trust},
     },
 };
@@ -64,6 +64,7 @@ pub struct StoredState {
     pub token: String,
     pub finalizers: Vec<String>,
     spec: u64,
+    stamp: Timestamp,
     /// Of the status with its checkpoint. Zero if the seal is not ours.
     pub digest: u64,
     pub serial: u64,
@@ -142,12 +143,11 @@ impl Entry {
         let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
         if edited {
             (self.stored.spec, self.stored.confirmed) = (spec, arrival.confirmation());
-            // An edit that only removes fields leaves the stamp of the one before.
-            let written =
-                Some(plus(arrival.now, -arrival.age)).filter(|at| *at > plus(self.delegation.written, SECOND * 2));
             self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
             if arrival.live {
-                self.delegation.written = written.unwrap_or(arrival.now);
+                // An edit that only removes fields is not stamped, and shows the stamp of some earlier write.
+                let stamped = meta.spec_written().is_some_and(|at| at > self.stored.stamp);
+                self.delegation.written = if stamped { plus(arrival.now, -arrival.age) } else { arrival.now };
             }
         }
         let changed =
@@ -161,7 +161,7 @@ impl Entry {
 
     fn note_metadata(&mut self, meta: &Meta) {
         self.delegation.deleting = meta.is_deleting();
-        self.stored.version = meta.version();
+        (self.stored.version, self.stored.stamp) = (meta.version(), meta.stamp());
         self.stored.token.clone_from(&meta.annotations.accept);
         self.stored.finalizers.clone_from(&meta.finalizers);
     }

@@ -56,8 +56,8 @@ impl Reactor {
             .sources
             .current_since(source)
             .is_some_and(|since| since.max(self.thawed.unwrap_or(since)).elapsed() > RECOVERY);
-        (steady && !self.is_unsure())
-            || meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > self.time.now)
+        let recent = meta.spec_written().is_some_and(|at| plus(at, SignedDuration::from_secs(2)) > self.time.now);
+        (steady && !self.is_unsure()) || (recent && !self.time.doubtful)
     }
 
     /// The least time since the API server wrote `stamp`.
@@ -92,7 +92,7 @@ impl Reactor {
         let changed = self.site(id).is_some_and(|site| site.sources.note_health(source, health, cluster));
         let (None, Source::Objects(kind)) = (id, source) else { return };
         if matches!(health, Health::Current) {
-            self.dirty.mark(&std::mem::take(&mut self.doubts.waiting), self.time.now);
+            self.dirty.mark(&self.doubts.release(), self.time.now);
         }
         if !changed {
             return;

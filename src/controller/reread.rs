@@ -23,6 +23,8 @@ use crate::{
 
 /// For this long, what has been read, newly written or shown by a watch needs no second look.
 const FRESH: Duration = Duration::from_millis(500);
+/// Long enough for the slowest watch to connect afresh and settle.
+const INQUIRY: Duration = Duration::from_secs(8);
 /// A window with a known start has its read this much earlier, so that it opens on time.
 const AHEAD: SignedDuration = SignedDuration::from_millis(250);
 /// The most reads ahead at one time. The rest are made with their grants.
@@ -33,19 +35,27 @@ pub struct Doubts {
     /// The delegations that are being read ahead of a window.
     reading: HashSet<Uid>,
     /// Those whose grants wait for a watch to prove itself.
-    pub waiting: HashSet<Uid>,
-    /// When a watch last delivered an old change, and when that had happened. Its backlog may go on.
+    waiting: HashSet<Uid>,
+    /// When each of those began to.
+    asked: HashMap<Uid, Instant>,
+    /// When each watch last delivered a change.
+    heard: HashMap<ObjectKind, Instant>,
+    /// When a watch last delivered a change from its backlog, and when that had happened.
     late: HashMap<ObjectKind, (Instant, Timestamp)>,
 }
 
 impl Doubts {
     /// When a change happened at the latest, given its age. One with no stamp is dated by the backlog that it is in.
     pub fn date(&mut self, kind: ObjectKind, age: Option<SignedDuration>, now: Timestamp) -> Timestamp {
-        let Some(age) = age else { return self.backlog(kind).map_or(now, |at| at.min(now)) };
-        match age.is_zero() {
-            true => self.late.remove(&kind),
-            false => self.late.insert(kind, (Instant::now(), plus(now, -age))),
-        };
+        let (heard, backlog) = (self.heard.insert(kind, Instant::now()), self.backlog(kind));
+        let Some(age) = age else { return backlog.map_or(now, |at| at.min(now)) };
+        // An old change on a watch that has just spoken was slow to be admitted, and says nothing of the next.
+        let after_silence = heard.is_none_or(|at| at.elapsed() >= age.unsigned_abs());
+        if age.is_zero() {
+            self.late.remove(&kind);
+        } else if after_silence || backlog.is_some() {
+            self.late.insert(kind, (Instant::now(), plus(now, -age)));
+        }
         plus(now, -age)
     }
 
@@ -53,14 +63,37 @@ impl Doubts {
         self.late.get(&kind).filter(|(arrived, _)| arrived.elapsed() < SETTLE).map(|(_, happened)| *happened)
     }
 
-    /// The watches that may be holding back an event that has closed this delegation's window. One that has only
-    /// just opened has had no time for that.
-    pub fn suspects(&self, entry: &Entry, sources: &Sources, now: Timestamp) -> Vec<Source> {
-        let (Ok(plan), Some(window)) = (&entry.delegation.plan, entry.memory.state.window()) else { return Vec::new() };
+    /// Whether no watch can be holding back an event that has closed this delegation's window. One that has only just
+    /// opened has had no time for that. Otherwise it prods those watches, and the delegation waits for them.
+    pub fn clear(&mut self, entry: &Entry, sources: &mut Sources, now: Timestamp) -> bool {
+        let (Ok(plan), Some(window)) = (&entry.delegation.plan, entry.memory.state.window()) else { return true };
         let young = window.due.duration_until(plus(now, entry.skew)).unsigned_abs() < FRESH;
         let kinds = plan.timing.closers.events().map(|(_, event)| event.kind);
-        let kinds = kinds.filter(|kind| !young || self.backlog(*kind).is_some()).map(Source::Objects);
-        kinds.filter(|source| sources.proven(*source).is_none_or(|at| at.elapsed() > FRESH)).collect()
+        let watches: Vec<_> =
+            kinds.filter(|kind| !young || self.backlog(*kind).is_some()).map(Source::Objects).collect();
+        let uid = &entry.delegation.uid;
+        let fresh = |source: &Source| sources.proven(*source).is_some_and(|at| at.elapsed() < FRESH);
+        // Several watches may never be fresh at the same time, so those that answered first need not answer again.
+        let asked = self.asked.get(uid).copied().filter(|at| at.elapsed() < INQUIRY);
+        let answered = |source: &Source| asked.is_some() && sources.proven(*source) >= asked;
+        if watches.iter().all(fresh) || (watches.iter().all(answered) && watches.iter().any(fresh)) {
+            return true;
+        }
+        let asked = asked.filter(|_| !watches.iter().all(answered)).unwrap_or_else(Instant::now);
+        for source in watches {
+            if sources.proven(source) < Some(asked) {
+                sources.prod(source);
+            }
+        }
+        self.asked.insert(uid.clone(), asked);
+        self.waiting.insert(uid.clone());
+        false
+    }
+
+    /// A watch has proved itself. Returns the delegations that should look again.
+    pub fn release(&mut self) -> HashSet<Uid> {
+        self.asked.retain(|_, at| at.elapsed() < INQUIRY);
+        std::mem::take(&mut self.waiting)
     }
 }
 
@@ -83,7 +116,7 @@ impl Reread {
     /// `None` if it is known recently enough.
     pub fn of(entry: &Entry) -> Option<Self> {
         let delegation = &entry.delegation;
-        (!is_fresh(entry)).then(|| Self {
+        entry.stored.confirmed.is_none_or(|at| at.elapsed() >= FRESH).then(|| Self {
             uid: delegation.uid.clone(),
             path: DELEGATIONS.one(&delegation.namespace, &delegation.name),
             generation: delegation.generation,
@@ -97,10 +130,6 @@ impl Reread {
             stored.as_ref().is_some_and(|it| it.metadata.generation == self.generation && !it.metadata.is_deleting());
         Ok(Finding { uid: self.uid, sent, stored, unchanged })
     }
-}
-
-pub fn is_fresh(entry: &Entry) -> bool {
-    entry.stored.confirmed.is_some_and(|at| at.elapsed() < FRESH)
 }
 
 impl Reactor {

@@ -70,6 +70,8 @@ struct Feed {
     prodded: bool,
     /// When it last showed that it holds nothing back.
     proven: Option<Instant>,
+    /// Its latest news is a list, which may have taken seconds to read and so proves nothing of the present.
+    from_list: bool,
     listed: bool,
     /// Since when it has been current, or has not.
     current: Result<Instant, Instant>,
@@ -102,6 +104,7 @@ impl Sources {
                 prod,
                 prodded: false,
                 proven: None,
+                from_list: false,
                 listed,
                 current: Err(Instant::now()),
                 error: String::new(),
@@ -119,7 +122,7 @@ impl Sources {
     }
 
     pub fn note_listed(&mut self, source: Source) {
-        self.feeds.entry(source).and_modify(|feed| feed.listed = true);
+        self.feeds.entry(source).and_modify(|feed| (feed.listed, feed.from_list) = (true, true));
     }
 
     /// Returns whether it has gone from current to broken, or back.
@@ -131,7 +134,7 @@ impl Sources {
                 if !std::mem::take(&mut feed.error).is_empty() {
                     info!(cluster, "watching {plural} again");
                 }
-                (feed.proven, feed.prodded) = (Some(Instant::now()), false);
+                (feed.proven, feed.prodded) = ((!std::mem::take(&mut feed.from_list)).then(Instant::now), false);
                 feed.current = feed.current.or(Ok(Instant::now()));
             }
             Health::Broken { error, .. } => {

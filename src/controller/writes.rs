@@ -11,7 +11,7 @@ use super::{
     errand::Errand,
     fleet::Remote,
     reactor::Reactor,
-    reread::{Reread, is_fresh},
+    reread::Reread,
     site::{Site, SiteId},
 };
 use crate::{
@@ -94,16 +94,9 @@ impl Reactor {
             } else {
                 GRANTS
             };
+            // A revocation waits for no second look and may land at any time, so it adds nobody in the same write.
             let mut may_grant = |uid: &Uid| {
-                let Some(entry) = self.entries.get(uid).filter(|_| may_grant) else { return false };
-                let suspects = self.doubts.suspects(entry, sources, self.time.now);
-                if revocation {
-                    // It waits for nothing, so it adds nobody in the same write unless that needs no second look.
-                    return suspects.is_empty() && is_fresh(entry);
-                }
-                suspects.iter().for_each(|source| sources.prod(*source));
-                self.doubts.waiting.extend(suspects.first().map(|_| uid.clone()));
-                suspects.is_empty()
+                !revocation && self.entries.get(uid).is_some_and(|it| self.doubts.clear(it, sources, self.time.now))
             };
             while flying[usize::from(revocation)] < slots
                 && let Some(job) = copies.next_job(revocation, &mut may_grant)

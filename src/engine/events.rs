@@ -183,6 +183,13 @@ pub fn start_records(rounds: &Rounds, state: &mut State, from: impl Fn(bool) -> 
     }
 }
 
+/// From when changes may have gone unseen, if a watch was last heard at `heard` and the records were last written at
+/// `recorded`. Another kind's watch may have gone on writing them.
+pub fn missed_since(timing: &Timing, heard: Option<Timestamp>, recorded: Option<Timestamp>) -> Option<Timestamp> {
+    let kinds: BTreeSet<ObjectKind> = timing.events().map(|(_, event)| event.kind).collect();
+    heard.filter(|heard| kinds.len() > 1 && Some(plus(*heard, JITTER)) < recorded).or(heard.max(recorded))
+}
+
 /// Counts what happened unseen since `rounds.since`, each change once and at the earliest time that it could have
 /// happened, and advances to the present. An object that a selector newly matches was added if it was created at or
 /// after `added_from`, and otherwise relabelled.

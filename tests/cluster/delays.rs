@@ -47,18 +47,31 @@ fn a_grant_that_arrives_after_its_window_is_refused() {
 }
 
 #[test]
-fn a_widening_that_arrives_after_it_was_undone_is_refused() {
+fn a_change_of_subjects_that_arrives_after_it_was_undone_is_refused() {
     let s = Scene::alone();
     let (proxy, _controller) = behind_proxy(&s);
-    let delegation = s.lend("alice", "{}");
-    proxy.on(Action::Hold, Call::is_binding_write);
-    s.patch(&delegation, "spec: {destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-bob}]}");
-    eventually("it is on its way", || proxy.count(Action::Hold) > 0);
+    let subjects = |names: &str| {
+        format!(
+            "{{destinationSubjects: [{}]}}",
+            names.split(' ').map(|name| format!("{{kind: User, name: $-{name}}}")).collect::<Vec<_>>().join(", ")
+        )
+    };
+    let all =
+        [("widened", "alice bob"), ("swapped", "bob")].map(|(name, after)| (s.lend(name, &subjects("alice")), after));
+    proxy.on(Action::Hold, |call| call.is_binding_write() && call.method != "DELETE");
+    all.iter().for_each(|(delegation, after)| drop(s.patch(delegation, &format!("spec: {}", subjects(after)))));
+    eventually("both are on their way", || proxy.count(Action::Hold) >= 2);
     let leash = in_seconds(11);
-    s.edit(&delegation, "{destinationSubjects: [{kind: User, name: $-alice}]}");
+    all.iter().for_each(|(delegation, _)| drop(s.edit(delegation, &subjects("alice"))));
     pass(leash);
     release(&s, &proxy);
+    s.barrier("Pod");
     assert!(s.can("$-alice") && !s.can("$-bob"));
+    let lent_to_bob = |call: &&serde_json::Value| {
+        call["responseStatus"]["code"].as_u64() < Some(300)
+            && call["requestObject"]["subjects"].to_string().contains(&s.text("$-bob"))
+    };
+    assert_eq!(s.plane.audit().iter().filter(lent_to_bob).count(), 0);
 }
 
 #[test]
@@ -218,4 +231,35 @@ fn a_remote_cluster_refuses_late_grants_too() {
     write("prompt", in_seconds(60)).unwrap();
     s.allowed("prompt");
     assert!(!s.can("late"));
+}
+
+#[test]
+fn a_binding_is_put_back_although_the_watches_of_its_closing_events_never_pause() {
+    let s = Scene::alone();
+    let _controller = s.launch().start();
+    let busy = ["Pod", "Secret"].map(|kind| s.thing(kind, "busy"));
+    let delegation =
+        s.lend("alice", "{deletionTriggers: [{kind: AddPod, value: stop}, {kind: AddSecret, value: stop}]}");
+    let binding = s.copies(&delegation).remove(0);
+    pass(in_seconds(1));
+    for churning in [&busy[..1], &busy] {
+        s.admin.delete(&binding);
+        eventually("it is put back", || {
+            churning.iter().for_each(|object| s.poke(object));
+            !s.copies(&delegation).is_empty()
+        });
+    }
+    s.allowed("$-alice");
+}
+
+#[test]
+fn an_edit_that_only_removes_a_field_is_not_dated_by_an_earlier_write() {
+    let s = Scene::shared();
+    let delegation = s.lend("alice", "{notBefore: '2099-01-01', triggers: [{kind: Time, value: 1h}]}");
+    pass(in_seconds(3));
+    s.poke(&delegation);
+    pass(in_seconds(3));
+    let edited = Timestamp::now();
+    let start = time(&s.edit(&delegation, "{notBefore: null}")["nextStart"]);
+    assert!(start >= edited + Duration::from_secs(3_599), "{start} is not an hour after {edited}");
 }

@@ -116,7 +116,11 @@ fn progress(
             rounds.close(state, now);
         }
     }
-    let caught_up = match gap.and_then(|gap| gap.since.max(recorded)).or(rebased).or(gap.map(|_| delegation.created)) {
+    let caught_up = match gap
+        .and_then(|gap| events::missed_since(rounds.timing, gap.since, recorded))
+        .or(rebased)
+        .or(gap.map(|_| delegation.created))
+    {
         Some(since) => {
             let rounds = Rounds { since: witness.unwrap_or(since).max(since).min(now), ..*rounds };
             events::catch_up(&rounds, state, if rebased.is_some() { delegation.created } else { since })

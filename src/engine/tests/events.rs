@@ -214,3 +214,14 @@ fn a_closing_event_that_was_seen_before_an_outage_closes_a_window_that_is_found_
         assert_eq!(rig.grants(20), open);
     }
 }
+
+#[test]
+fn a_watch_that_kept_working_does_not_hide_what_another_missed() {
+    let mut rig = Rig::started(
+        "{deletionTriggerMode: Any, deletionTriggers: [{kind: AddPod, value: '*', selector: {matchLabels: {stop: 'yes'}}}, {kind: DelSecret, value: a}]}",
+    );
+    rig.gap = Some(Gap { since: Some(t(1)), witness: None });
+    rig.change(2, Add, "stop", |pod| pod.labels = [("stop".into(), "yes".into())].into());
+    rig.state.recorded = Some(t(5));
+    assert!(!rig.grants(13));
+}

@@ -118,6 +118,7 @@ fn bindings() -> Policy {
 }
 
 /// All of the guard that a remote cluster needs.
+#[cfg(test)]
 pub fn for_remote() -> [Value; 2] {
     Policy { validations: vec![arrives_in_time()], ..on_lent_bindings("sad-hub-bindings") }.objects()
 }
