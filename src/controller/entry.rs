@@ -59,7 +59,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct StoredState {
     pub version: u64,
-    /// When the API server last showed that it has this spec. See [`super::reread`].
+    /// When a direct read last found it unchanged. See [`super::reread`].
     pub confirmed: Option<Instant>,
     pub token: String,
     pub finalizers: Vec<String>,
@@ -90,13 +90,6 @@ pub struct Arrival<'a> {
     pub sealer: &'a Sealer,
     /// Whether to believe a status whose seal is not ours.
     pub credulous: bool,
-}
-
-impl Arrival<'_> {
-    /// A spec that has only just been written is as good as one that has just been read.
-    fn confirmation(&self) -> Option<Instant> {
-        (self.live && self.age.is_zero()).then(Instant::now)
-    }
 }
 
 fn hash(text: &str) -> u64 {
@@ -131,7 +124,6 @@ impl Entry {
             let born = plus(arrival.now, -arrival.age);
             (entry.delegation.born, entry.delegation.written) = (born, born);
         }
-        entry.stored.confirmed = arrival.confirmation();
         entry.note_metadata(&stored.metadata);
         entry.note_status(stored, arrival, true);
         entry
@@ -142,7 +134,7 @@ impl Entry {
         let (meta, spec) = (&stored.metadata, hash(stored.spec_text()));
         let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
         if edited {
-            (self.stored.spec, self.stored.confirmed) = (spec, arrival.confirmation());
+            self.stored.spec = spec;
             self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
             if arrival.live {
                 // An edit that only removes fields is not stamped, and shows the stamp of some earlier write.

@@ -1,6 +1,9 @@
 //! Takes what the watches deliver into the snapshot, and marks the delegations that it concerns.
 
-use std::{collections::HashSet, time::Duration};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use jiff::{SignedDuration, Timestamp};
 
@@ -114,7 +117,15 @@ impl Reactor {
                 items.into_iter().for_each(|stored| self.put_delegation(&stored, true));
                 self.on_relisted(Source::Delegations);
             }
-            Update::Added(stored) | Update::Modified(stored) => self.put_delegation(&stored, false),
+            Update::Added(stored) | Update::Modified(stored) => {
+                let meta = &stored.metadata;
+                let new =
+                    self.entries.get(&*meta.uid).is_none_or(|entry| entry.delegation.generation < meta.generation);
+                if new && meta.spec_written().is_some_and(|at| self.age(at).is_zero()) {
+                    self.doubts.level = Some(Instant::now());
+                }
+                self.put_delegation(&stored, false);
+            }
             Update::Deleted(stored) => self.forget(&stored.metadata.uid.as_str().into()),
             Update::Health(_) => {}
         }

@@ -34,6 +34,9 @@ const AT_ONCE: usize = 16;
 pub struct Doubts {
     /// The delegations that are being read ahead of a window.
     reading: HashSet<Uid>,
+    /// When the watch of delegations last brought a spec that had only just been written. It keeps order, so it was
+    /// holding back nothing older.
+    pub level: Option<Instant>,
     /// Those whose grants wait for a watch to prove itself.
     waiting: HashSet<Uid>,
     /// When each of those began to.
@@ -90,6 +93,16 @@ impl Doubts {
         false
     }
 
+    /// `None` if the delegation is known recently enough.
+    pub fn reread(&self, entry: &Entry) -> Option<Reread> {
+        let delegation = &entry.delegation;
+        entry.stored.confirmed.max(self.level).is_none_or(|at| at.elapsed() >= FRESH).then(|| Reread {
+            uid: delegation.uid.clone(),
+            path: DELEGATIONS.one(&delegation.namespace, &delegation.name),
+            generation: delegation.generation,
+        })
+    }
+
     /// A watch has proved itself. Returns the delegations that should look again.
     pub fn release(&mut self) -> HashSet<Uid> {
         self.asked.retain(|_, at| at.elapsed() < INQUIRY);
@@ -113,16 +126,6 @@ pub struct Finding {
 }
 
 impl Reread {
-    /// `None` if it is known recently enough.
-    pub fn of(entry: &Entry) -> Option<Self> {
-        let delegation = &entry.delegation;
-        entry.stored.confirmed.is_none_or(|at| at.elapsed() >= FRESH).then(|| Self {
-            uid: delegation.uid.clone(),
-            path: DELEGATIONS.one(&delegation.namespace, &delegation.name),
-            generation: delegation.generation,
-        })
-    }
-
     pub async fn run(self, api: &Api) -> Result<Finding, ApiError> {
         let sent = Instant::now();
         let stored = api.get::<Stored>(&self.path).await?.filter(|stored| *stored.metadata.uid == *self.uid);
@@ -139,7 +142,7 @@ impl Reactor {
         if due > now {
             return Some(due);
         }
-        let reread = Reread::of(entry).filter(|_| self.doubts.reading.len() < AT_ONCE)?;
+        let reread = self.doubts.reread(entry).filter(|_| self.doubts.reading.len() < AT_ONCE)?;
         let (api, uid) = (self.shared.api.clone(), reread.uid.clone());
         if self.doubts.reading.insert(uid.clone()) {
             self.call(async move { reread.run(&api).await }, move |reactor, finding| {

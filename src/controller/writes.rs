@@ -11,7 +11,6 @@ use super::{
     errand::Errand,
     fleet::Remote,
     reactor::Reactor,
-    reread::Reread,
     site::{Site, SiteId},
 };
 use crate::{
@@ -110,7 +109,7 @@ impl Reactor {
 
     fn send_job(&mut self, id: SiteId, api: Api, mut job: Job) {
         let grants = job.write.is_some() && !job.revokes;
-        let reread = self.entries.get(&job.owner).filter(|_| grants).and_then(|entry| Reread::of(entry));
+        let reread = self.entries.get(&job.owner).filter(|_| grants).and_then(|entry| self.doubts.reread(entry));
         let errand = Errand { shared: self.shared.clone(), mandate: self.mandate.clone(), api, reread };
         let recalled = job.recalled.take();
         self.call(async move { (errand.run(&job, recalled).await, job) }, move |reactor, ((outcome, finding), job)| {
