@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 pub use self::workspaces::creator_stamp;
 use self::{
     delegations::{approvals, delegations, wider_delegations},
-    policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, or, require, require_saying},
+    policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, annotation, or, require, require_saying},
     workspaces::{namespaces, system_workspaces, workspaces},
 };
 use super::levels::AGGREGATE_TO;
@@ -135,21 +135,17 @@ fn on_lent_bindings(name: &'static str) -> Policy {
 }
 
 fn arrives_in_time() -> Value {
-    let arrive_by = |object: &str| format!("{object}.metadata.?annotations[?'{ARRIVE_BY}'].orValue('')");
+    let (new, old) = (annotation("object", ARRIVE_BY), annotation("oldObject", ARRIVE_BY));
+    let writers = or("object.metadata.managedFields", "[]");
     // CEL has no clock, but the API server has stamped the write before it is validated.
-    require(
-                &format!(
-                    "{new} == '' || (oldObject == null ? {created} < timestamp({new})
-                    : {new} == {old} || {}.all(it, it.manager != '{MANAGER}' || timestamp(string(it.time)) < timestamp({new})))",
-                    or("object.metadata.managedFields", "[]"),
-                    new = arrive_by("object"),
-                    old = arrive_by("oldObject"),
-                    created = "timestamp(string(object.metadata.creationTimestamp))",
-                ),
-                &format!(
-                    "This grant arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
-                ),
-            )
+    let expression = format!(
+        "{new} == '' || (oldObject == null ? timestamp(string(object.metadata.creationTimestamp)) < timestamp({new})
+        : {new} == {old} || {writers}.all(it, it.manager != '{MANAGER}' || timestamp(string(it.time)) < timestamp({new})))"
+    );
+    let message = format!(
+        "This grant arrived after its {ARRIVE_BY}, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree."
+    );
+    require(&expression, &message)
 }
 
 fn definitions() -> Policy {

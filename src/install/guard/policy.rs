@@ -75,8 +75,12 @@ pub fn or(field: &str, absent: &str) -> String {
     format!("(has({field}) ? {field} : {absent})")
 }
 
+/// An annotation's value on `object` or `oldObject`, which is empty if it has none.
+pub fn annotation(object: &str, name: &str) -> String {
+    format!("{object}.metadata.?annotations[?'{name}'].orValue('')")
+}
+
 /// Whether the `accept` annotation is as it was.
 pub fn same_accept() -> String {
-    let of = |object: &str| format!("{object}.metadata.?annotations[?'{ACCEPT}'].orValue('')");
-    format!("{} == {}", of("object"), of("oldObject"))
+    format!("{} == {}", annotation("object", ACCEPT), annotation("oldObject", ACCEPT))
 }
