@@ -8,6 +8,8 @@ imagePullSecrets: []
 replicas: 2
 # More flags for `sad run`, such as --ntp-hosts=HOST.
 extraArgs: []
+# Raises the limits on what tenants may cost, such as {subjects: 5000}. See docs/limits.md.
+limits: {}
 
 # There is no CPU limit, since throttling would delay revocations.
 resources:

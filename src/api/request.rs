@@ -36,6 +36,10 @@ pub struct PolicySpec {
     /// Whether a request must give a reason.
     #[serde(default, skip_serializing_if = "is_default")]
     pub require_reason: bool,
+    /// After one of a person's windows under this policy, no other opens for this long, such as 8h, nor at the same
+    /// time. A request whose window would is denied. Without it, there is no such limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cooldown: Option<Scalar>,
 }
 
 /// One person's answer to one request. It cannot be changed.

@@ -46,6 +46,11 @@ pub enum Operator {
 }
 
 impl Selector {
+    /// The steps that [`Self::matches`] takes.
+    pub fn cost(&self) -> usize {
+        8 * self.match_labels.len() + self.match_expressions.iter().map(|it| 8 + it.values.len()).sum::<usize>()
+    }
+
     pub fn matches(&self, labels: &Labels) -> bool {
         self.match_labels.iter().all(|(key, value)| labels.get(key) == Some(value))
             && self.match_expressions.iter().all(|requirement| {

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{
     Connection, Outcome, describe, output,
     request::{read_policy, whoami},
+    stakes::stakes,
     table,
     view::{NO_CONTROLLER, PATIENCE, View},
 };
@@ -32,6 +33,11 @@ pub struct Args {
 pub async fn run(args: &Args, decision: Decision, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let (view, me) = (View::fetch(&api, &args.name).await?, whoami(&api).await?);
+    // What it would come to is the controller's to say.
+    let view = match view.is_observed() || decision == Decision::Deny {
+        true => view,
+        false => view.wait(&api, PATIENCE / 2, |_| true).await?.unwrap_or(view),
+    };
     let (path, approves) = (view.delegation.path(), decision == Decision::Approve);
     let (Some(policy), Some(requester)) = (&view.delegation.spec.policy, &view.delegation.spec.requester) else {
         return Err(format!("{path} is not a request, so it needs no answer: to end it, use `sad revoke`").into());
@@ -60,11 +66,16 @@ pub async fn run(args: &Args, decision: Decision, connection: &Connection) -> Ou
         };
     let running =
         if view.status.phase == Phase::Active { describe::next(&view, jiff::Timestamp::now()) } else { String::new() };
-    let terms = [describe::terms(&view), vec![("Has it", running)]].concat();
+    let terms =
+        [describe::terms(&view), stakes(&api, &view, jiff::Timestamp::now()).await, vec![("Has it", running)]].concat();
     output::say(&format!("{} asks, in {path}:", plain(requester)));
     output::print(&table::labelled(&terms, output::width()));
     if !args.yes && output::confirm(if approves { "Approve?" } else { "Deny?" }) == Some(false) {
         return Err("nothing was recorded".to_owned().into());
+    }
+    let risk = |view: &View| view.status.condition("MayOutliveWindow").map(|risk| risk.message.clone());
+    if approves && view.is_observed() && risk(&view.reread(&api).await?).is_some_and(|now| Some(now) != risk(&view)) {
+        return Err("its risk has changed while you read it, so nothing was recorded: read it again".to_owned().into());
     }
 
     let delegation = Reference { name: view.delegation.name.clone(), uid: view.delegation.uid.to_string() };

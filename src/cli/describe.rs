@@ -50,11 +50,14 @@ pub fn on(clusters: &[String]) -> String {
 pub const CLUSTER: &str = "the whole cluster";
 
 fn side(side: &Side) -> String {
-    side.triggers.iter().map(|trigger| &*trigger.label).collect::<Vec<_>>().join(if side.mode == Mode::Any {
-        " or "
-    } else {
-        " and "
-    })
+    let each = side.triggers.iter().map(|trigger| {
+        match trigger.event().map(|event| (event.needed, event.condition.is_some())) {
+            Some((needed @ 2.., true)) => format!("{} (on {needed} objects)", trigger.label),
+            Some((needed @ 2.., false)) => format!("{} ({needed} times)", trigger.label),
+            _ => trigger.label.clone(),
+        }
+    });
+    each.collect::<Vec<_>>().join(if side.mode == Mode::Any { " or " } else { " and " })
 }
 
 /// Every field that bears on the access, for someone who must judge it.
@@ -84,6 +87,7 @@ pub fn terms(view: &View) -> Vec<(&'static str, String)> {
                 .map_or("forever".into(), |rounds| if rounds == 1 { String::new() } else { rounds.to_string() }),
         ),
         ("Zone", text(&spec.time_zone)),
+        ("Paused", if spec.suspend { "it is suspended, and its author can resume it" } else { "" }.into()),
         ("Policy", text(&spec.policy)),
         ("Reason", text(&spec.reason)),
         ("Risk", view.status.condition("MayOutliveWindow").map(|risk| risk.message.clone()).unwrap_or_default()),

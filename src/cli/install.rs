@@ -15,6 +15,7 @@ use crate::{
     },
     engine::{
         levels::{LEVELS, role_name},
+        limits::{self, Limit},
         names,
     },
     install::{
@@ -60,6 +61,9 @@ pub struct Args {
     /// Switch team ownership off
     #[arg(long, conflicts_with = "team_ownership")]
     no_team_ownership: bool,
+    /// Change a limit on what tenants may cost, such as subjects=5000; may be repeated [default: as now]
+    #[arg(long = "limit", value_name = "NAME=VALUE", value_delimiter = ',', value_parser = limits::setting, conflicts_with = "no_deployment")]
+    limits: Vec<(Limit, u64)>,
     /// Print the manifests, and change nothing
     #[arg(long)]
     print: bool,
@@ -69,9 +73,13 @@ pub struct Args {
 }
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
-    let options = |image: Option<String>, ownership| Options {
-        image: (!args.no_deployment).then(|| image.unwrap_or_else(|| DEFAULT_IMAGE.into())),
-        ownership,
+    let options = |image: Option<String>, ownership, mut limits: Vec<(Limit, u64)>| {
+        limits.retain(|(limit, _)| args.limits.iter().all(|(given, _)| given != limit));
+        Options {
+            image: (!args.no_deployment).then(|| image.unwrap_or_else(|| DEFAULT_IMAGE.into())),
+            ownership,
+            limits: [limits, args.limits.clone()].concat(),
+        }
     };
     let given = (!args.team_ownership.is_empty()).then(|| Ownership {
         resources: args.team_ownership.clone(),
@@ -84,12 +92,16 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         return Err(Failure::Usage("with --no-deployment, say where the controller runs: pass --webhook-url".into()));
     }
     if args.print {
-        output::print(&output::yaml_documents(&manifests(&options(args.image.clone(), given)))?);
+        output::print(&output::yaml_documents(&manifests(&options(args.image.clone(), given, Vec::new())))?);
         return Ok(());
     }
     let api = connection.open().await?;
+    let deployment = api.get::<Value>(&resource::DEPLOYMENTS.one(HOME_NAMESPACE, NAME)).await?.unwrap_or_default();
+    let container = &deployment["spec"]["template"]["spec"]["containers"][0];
+    let flags = container["args"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let raised = flags.filter_map(|flag| limits::setting(flag.strip_prefix("--limit=")?).ok()).collect();
     let image = match &args.image {
-        None if !args.no_deployment => installed_image(&api).await?,
+        None if !args.no_deployment => installed_image(container),
         given => given.clone(),
     };
     // If the guard stood until now, an upgrade of it leaves no moment unguarded.
@@ -104,7 +116,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     for object in registered.iter().filter(|_| args.no_team_ownership).flat_map(Ownership::objects).rev() {
         super::uninstall::delete(&api, &object).await?;
     }
-    let mut objects = manifests(&options(image, given.or(registered).filter(|_| !args.no_team_ownership)));
+    let mut objects = manifests(&options(image, given.or(registered).filter(|_| !args.no_team_ownership), raised));
     let registration = objects.pop_if(|last| last["kind"] == resource::WEBHOOK_CONFIGURATIONS.kind);
     for object in &objects {
         apply(&api, object).await?;
@@ -161,14 +173,13 @@ fn needs_policies(error: ApiError) -> Failure {
     }
 }
 
-async fn installed_image(api: &Api) -> Outcome<Option<String>> {
-    let deployment = api.get::<Value>(&resource::DEPLOYMENTS.one(HOME_NAMESPACE, NAME)).await?.unwrap_or_default();
-    let image = deployment["spec"]["template"]["spec"]["containers"][0]["image"].as_str().map(str::to_owned);
+fn installed_image(container: &Value) -> Option<String> {
+    let image = container["image"].as_str().map(str::to_owned);
     output::note(&match &image {
         Some(image) => format!("Keeping the image {}. To upgrade the controller, pass --image.", plain(image)),
         None => format!("No --image was given, so the nodes must already have {DEFAULT_IMAGE}."),
     });
-    Ok(image)
+    image
 }
 
 /// An installed object's path, and its name as kubectl would print it.

@@ -21,6 +21,7 @@ mod request;
 mod revoke;
 mod run;
 mod schedule;
+mod stakes;
 mod subjects;
 mod sweep;
 mod table;
@@ -33,7 +34,11 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{api::Decision, cluster::ApiError};
+use crate::{
+    api::Decision,
+    cluster::ApiError,
+    engine::limits::{self, Limit, Limits},
+};
 use connect::Connection;
 #[cfg(test)]
 pub use output::yaml_documents;
@@ -177,6 +182,20 @@ async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
         Command::Accept(args) => accept::run(&args, &connection).await,
         Command::Run(args) => run::run(args, connection).await,
         Command::Sweep(args) => sweep::run(&args, &connection).await,
+    }
+}
+
+/// The flag of the commands that go by the controller's limits.
+#[derive(clap::Args)]
+struct LimitFlags {
+    /// Change a limit on what tenants may cost, such as subjects=5000; may be repeated
+    #[arg(long = "limit", value_name = "NAME=VALUE", value_delimiter = ',', value_parser = limits::setting)]
+    settings: Vec<(Limit, u64)>,
+}
+
+impl LimitFlags {
+    fn all(&self) -> Limits {
+        Limits::with(&self.settings)
     }
 }
 

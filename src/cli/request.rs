@@ -14,6 +14,7 @@ use crate::{
     cluster::{Api, Query, resource::POLICIES, wire::Stored},
     engine::{
         fault::{Fault, Findings},
+        limits::Budget,
         plan::Delegation,
         policy::Policy,
         request::extent,
@@ -144,7 +145,11 @@ pub async fn read_policy(api: &Api, name: &str) -> Outcome<Policy> {
 pub fn breach(policy: &Policy, request: &Delegation, state: &State) -> Option<Fault> {
     let plan = request.plan.as_ref().ok()?;
     let (start, end) = extent(plan, state, Timestamp::now());
-    policy.breaches(&request.spec, plan, HOME_NAMESPACE).into_iter().next().or_else(|| policy.overrun(start, end))
+    policy
+        .breaches(&request.spec, plan, HOME_NAMESPACE, &Budget::default())
+        .into_iter()
+        .next()
+        .or_else(|| policy.overrun(start, end))
 }
 
 async fn list_policies(api: &Api) -> Outcome {
@@ -166,7 +171,8 @@ async fn list_policies(api: &Api) -> Outcome {
                 if spec.clusters.is_empty() { places } else { format!("{places} on {}", spec.clusters.join(", ")) };
             let approvals =
                 if spec.approvals == Some(0) { "break-glass".into() } else { spec.approvals.unwrap_or(1).to_string() };
-            rows.push(vec![name, offers, places, spec.max_duration.to_string(), approvals]);
+            let cooldown = spec.cooldown.map(|length| format!(", then {length} without")).unwrap_or_default();
+            rows.push(vec![name, offers, places, format!("{}{cooldown}", spec.max_duration), approvals]);
         }
     }
     match rows.len() {

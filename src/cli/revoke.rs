@@ -9,7 +9,7 @@ use super::{
     view::{NO_CONTROLLER, Scope, View},
 };
 use crate::{
-    api::OWNER_UID,
+    api::{FINALIZER, OWNER_UID},
     cluster::{
         Api,
         bindings::{self, WireBinding},
@@ -46,7 +46,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let Some(subject) = &args.subject else {
         let view = View::fetch(&api, args.name.as_deref().unwrap_or_default()).await?;
-        let revoked = view.edit(&api, |_| Ok(json!({"revoked": true}))).await?;
+        let Some(revoked) = revoke(&api, &view).await? else { return Ok(()) };
         return see_through(&api, &revoked, None).await;
     };
     let all = args.scope.list(&api).await?;
@@ -57,7 +57,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     // Every edit is made before any is waited for, and one that fails stops no other.
     let edits = named.map(async |view| {
         let result = async {
-            let edited = view.clone().edit(&api, |view| Ok(without(view, subject))).await?;
+            let Some(edited) = remove(&api, view, subject).await? else { return Ok(()) };
             if view.status.phase.is_over() && view.is_observed() {
                 Ok(())
             } else {
@@ -84,12 +84,57 @@ fn others(view: &View, subject: &Destination) -> Option<Vec<Value>> {
         .filter(|others| others.len() < all.len())
 }
 
-fn without(view: &View, subject: &Destination) -> Value {
-    match others(view, subject) {
+/// Sets `revoked`, whatever else is being written. On an object that is too full for that, it makes room. If
+/// there is none to be made, it deletes the object and its access, and returns `None`.
+async fn revoke(api: &Api, view: &View) -> Outcome<Option<View>> {
+    let (uid, path) = (&view.delegation.uid, view.delegation.path());
+    let cleared = |finalizers: &[&str]| json!({"uid": uid, "labels": null, "annotations": null, "ownerReferences": null, "managedFields": [{}], "finalizers": finalizers});
+    let ours: Vec<&str> = view.stored.metadata.has_our_finalizer().then_some(FINALIZER).into_iter().collect();
+    for (attempt, metadata) in [json!({"uid": uid}), cleared(&ours), cleared(&[])].into_iter().enumerate() {
+        match api.merge(&view.api_path(), &json!({"metadata": metadata, "spec": {"revoked": true}})).await {
+            Err(error) if error.is_too_large() => {}
+            Err(error) => return Err(error.into()),
+            Ok(stored) => {
+                if attempt > 0 {
+                    output::note(&format!("{path} was too full to be written, so its metadata has been cleared."));
+                }
+                return Ok(Some(View::new(stored)));
+            }
+        }
+    }
+    api.delete(&view.api_path(), json!({"uid": uid})).await?;
+    output::note(&format!("{path} was too full to be written, so it has been deleted."));
+    take_back(api, view, None).await?;
+    output::say(&format!("Revoked {path}. Its access is gone."));
+    Ok(None)
+}
+
+/// Takes `subject` out of a delegation's destinations, or revokes it if that leaves none.
+async fn remove(api: &Api, view: &View, subject: &Destination) -> Outcome<Option<View>> {
+    if others(view, subject).is_some_and(|others| others.is_empty()) {
+        return revoke(api, view).await;
+    }
+    let without = |view: &View| match others(view, subject) {
         None => json!({}),
         Some(others) if others.is_empty() => json!({"revoked": true}),
         Some(others) => json!({"destinationSubjects": others}),
-    }
+    };
+    let refusal = match view.clone().edit(api, |view| Ok(without(view))).await {
+        Err(refusal) if view.trouble().is_some() && !view.is_active() => refusal,
+        other => return other.map(Some),
+    };
+    // With one destination fewer it might start to lend, which only its author may bring about.
+    let suspending = |view: &View| {
+        let mut fields = without(view);
+        fields["suspend"] = json!(true);
+        Ok(fields)
+    };
+    let suspended = view.clone().edit(api, suspending).await.map_err(|_| refusal)?;
+    output::note(&format!(
+        "{} was stalled, and is now suspended as well. Its author can resume it.",
+        view.delegation.path()
+    ));
+    Ok(Some(suspended))
 }
 
 /// Waits until the bindings are as the edit says, and makes them so if no controller does.

@@ -6,12 +6,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::{info, level_filters::LevelFilter, warn};
 
 use super::{
-    Connection, Failure, Outcome, duration,
+    Connection, Failure, LimitFlags, Outcome, duration,
     logging::{self, LogFormat},
 };
 use crate::{
     api::HOME_NAMESPACE,
-    controller::{self, Shared, metrics::Metrics, ntp::Ntp, server},
+    controller::{self, Shared, backstop, metrics::Metrics, ntp::Ntp},
     text::quoted,
     webhook,
 };
@@ -39,6 +39,8 @@ pub struct Args {
     /// Ignore, and report, an NTP offset past this
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = duration)]
     max_clock_offset: Duration,
+    #[command(flatten)]
+    limits: LimitFlags,
     /// Grant even without the guard. Whoever may create a delegation may then take cluster-admin
     #[arg(long)]
     allow_unguarded: bool,
@@ -104,22 +106,25 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
         home,
         clock: Arc::default(),
         metrics,
+        pulse: Arc::default(),
+        limits: args.limits.all(),
         allow_unguarded: args.allow_unguarded,
         allow_unsafe_kubeconfigs: args.allow_unsafe_kubeconfigs,
         serves_authorizer: args.authorizer.is_some(),
         workspace_root: args.workspace_root.map(Into::into),
     };
-    if let Some(address) = &args.listen {
-        let listener = bind("--listen", address).await?;
-        tokio::spawn(server::serve(listener, shared.metrics.clone()));
-    }
+    let probes = match &args.listen {
+        Some(address) => Some(bind("--listen", address).await?),
+        None => None,
+    };
     if !args.ntp_hosts.is_empty() {
         let ntp = Ntp { hosts: args.ntp_hosts, max_offset: args.max_clock_offset.as_secs_f64() };
         let answered = ntp.measure(&shared).await;
         tokio::spawn(ntp.keep_measuring(shared.clone(), answered));
     }
+    backstop::start(&shared, !args.leader_elect, probes)?;
     if let Some(address) = &args.webhook_listen {
-        let listener = bind("--webhook-listen", address).await?.into_std().map_err(|error| error.to_string())?;
+        let listener = bind("--webhook-listen", address).await?;
         let (certificates, certificate_lifetime) =
             (args.webhook_cert_dir.or(args.authorizer.clone()), args.webhook_cert_lifetime);
         let settings = webhook::Settings {
@@ -138,7 +143,7 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
 }
 
 /// `:PORT` is every address, of IPv6 too where there is any.
-async fn bind(flag: &str, address: &str) -> Outcome<tokio::net::TcpListener> {
+async fn bind(flag: &str, address: &str) -> Outcome<std::net::TcpListener> {
     use tokio::net::TcpListener;
     let bound = match address.starts_with(':') {
         false => TcpListener::bind(address).await,
@@ -149,5 +154,5 @@ async fn bind(flag: &str, address: &str) -> Outcome<tokio::net::TcpListener> {
     };
     let listener = bound.map_err(|error| format!("{flag}: cannot listen on {}: {error}", quoted(address)))?;
     info!(address = listener.local_addr().map(|at| at.to_string()).ok(), "listening for {flag}");
-    Ok(listener)
+    Ok(listener.into_std().map_err(|error| error.to_string())?)
 }

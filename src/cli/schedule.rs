@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{
-    Failure, Outcome, calendar,
+    Failure, LimitFlags, Outcome, calendar,
     output::{self, Format},
     validate,
 };
@@ -39,6 +39,8 @@ pub struct Args {
     /// Print each window's start and end, in UTC
     #[arg(short, long, value_name = "FORMAT")]
     output: Option<Format>,
+    #[command(flatten)]
+    limits: LimitFlags,
 }
 
 #[derive(Serialize)]
@@ -87,7 +89,9 @@ fn load(args: &Args) -> Outcome<Vec<Delegation>> {
     let documents = manifest::read(&args.file).map_err(|error| error.to_string())?;
     let chosen = documents.iter().filter(|document| args.name.as_ref().is_none_or(|name| name == document.name()));
     let (mut delegations, mut invalid) = (Vec::new(), false);
-    for (document, checked) in chosen.filter_map(|document| Some((document, manifest::check(document)?))) {
+    for (document, checked) in
+        chosen.filter_map(|document| Some((document, manifest::check(document, args.limits.all())?)))
+    {
         validate::show(document, &checked.findings);
         invalid |= !checked.findings.errors.is_empty();
         let Some(spec) = checked.delegation.filter(|_| !invalid) else { continue };

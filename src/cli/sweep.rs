@@ -7,7 +7,10 @@ use super::{Connection, Outcome, output};
 use crate::{
     cluster::{Api, ApiError, bindings},
     controller::sweeper::CONCURRENCY,
-    engine::binding::{Binding, BindingKey},
+    engine::{
+        binding::{Binding, BindingKey},
+        turns::Turns,
+    },
     text::{count, plain, some},
 };
 
@@ -40,17 +43,22 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     Ok(())
 }
 
-/// Removes each, whatever becomes of the others, and returns how many it removed. With `unchanged`, leaves one that
-/// has been written since it was read: a controller has carried it into the next window.
-pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], unchanged: bool) -> Outcome<usize> {
+/// Removes each, whatever becomes of the others, and returns how many it removed. With `expired`, leaves one that
+/// a controller has carried into the next window since it was read.
+pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], expired: bool) -> Outcome<usize> {
     let remove = async |(key, binding): &(BindingKey, Binding)| -> Result<usize, ApiError> {
         let mut attempts = 0;
         loop {
             attempts += 1;
-            match bindings::remove(api, key, binding, unchanged).await {
+            let result = match expired {
+                true => bindings::remove_unless_renewed(api, key, binding).await,
+                false => bindings::remove(api, key, binding, false).await,
+            };
+            match result {
                 Ok(false) => return Ok(0),
                 Ok(true) => break,
-                Err(error) if error.is_conflict() => return Ok(0),
+                // Another binding has taken its name.
+                Err(error) if error.is_conflict() && !expired => return Ok(0),
                 Err(error) if attempts == 4 || matches!(error.code(), Some(401 | 403)) => return Err(error),
                 Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100 << attempts)).await,
             }
@@ -58,7 +66,10 @@ pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], unchanged: 
         output::print(&format!("removed {}", describe(key, binding)));
         Ok(1)
     };
-    let results: Vec<_> = futures::stream::iter(doomed).map(remove).buffer_unordered(CONCURRENCY).collect().await;
+    let mut turns = Turns::default();
+    doomed.iter().for_each(|each| drop(turns.push(each.1.grant.lender(), 0, each)));
+    let in_turn = std::iter::from_fn(|| turns.pop(|_, _, _, _| true)).map(|(_, each)| each);
+    let results: Vec<_> = futures::stream::iter(in_turn).map(remove).buffer_unordered(CONCURRENCY).collect().await;
     let errors: Vec<&ApiError> = results.iter().filter_map(|result| result.as_ref().err()).collect();
     match errors.first() {
         Some(error) => {

@@ -57,7 +57,11 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
             None => return Err(Failure::Refused("there is no terminal to ask: pass --yes".into())),
         }
     }
-    let mut objects = manifests(&Options { image: Some(DEFAULT_IMAGE.into()), ownership: Some(Ownership::default()) });
+    let mut objects = manifests(&Options {
+        image: Some(DEFAULT_IMAGE.into()),
+        ownership: Some(Ownership::default()),
+        ..Options::default()
+    });
     if serves(&api, MUTATING_POLICIES).await? {
         objects.extend(guard::creator_stamp());
     }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Failure, Outcome, output};
+use super::{Failure, LimitFlags, Outcome, output};
 use crate::{
     engine::fault::Findings,
     manifest::{self, Document},
@@ -16,6 +16,8 @@ pub struct Args {
     /// YAML or JSON files, or folders of them; - is standard input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
+    #[command(flatten)]
+    limits: LimitFlags,
 }
 
 pub fn run(args: &Args) -> Outcome {
@@ -27,7 +29,7 @@ pub fn run(args: &Args) -> Outcome {
             Vec::new()
         });
         for document in &documents {
-            let Some(result) = manifest::check(document) else { continue };
+            let Some(result) = manifest::check(document, args.limits.all()) else { continue };
             checked += 1;
             errors += result.findings.errors.len();
             show(document, &result.findings);

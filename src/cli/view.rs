@@ -125,15 +125,27 @@ impl View {
         Ok(Self::new(same.ok_or_else(|| format!("{} has been deleted", self.delegation.path()))?))
     }
 
-    /// Merges into the spec what `change` makes of the delegation as it then is.
+    /// Sets the fields of the spec that `change` gives for the delegation as it then is. Only another change to the spec
+    /// makes it start again, so nobody can keep it out by writing the metadata.
     pub async fn edit(mut self, api: &Api, change: impl Fn(&Self) -> Outcome<Value>) -> Outcome<Self> {
         loop {
-            let patch =
-                json!({"metadata": {"resourceVersion": self.stored.metadata.resource_version}, "spec": change(&self)?});
-            match api.merge(&self.api_path(), &patch).await {
-                Err(error) if error.is_conflict() => self = self.reread(api).await?,
+            let test = |path: &str, value: Value| json!({"op": "test", "path": path, "value": value});
+            let mut operations = vec![
+                test("/metadata/uid", json!(self.delegation.uid)),
+                test("/metadata/generation", json!(self.delegation.generation)),
+            ];
+            let fields = change(&self)?;
+            let set = |(field, value)| json!({"op": "add", "path": format!("/spec/{field}"), "value": value});
+            operations.extend(fields.as_object().into_iter().flatten().map(set));
+            let error = match api.patch(&self.api_path(), &operations).await {
+                Err(error) if matches!(error.code(), Some(409 | 422)) => error,
                 other => return Ok(Self::new(other?)),
+            };
+            let now = self.reread(api).await?;
+            if !error.is_conflict() && now.delegation.generation == self.delegation.generation {
+                return Err(error.into());
             }
+            self = now;
         }
     }
 

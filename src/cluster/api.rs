@@ -9,17 +9,23 @@ use http::{Method, Request, Response, header};
 use http_body_util::BodyExt;
 use jiff::fmt::rfc2822::DateTimeParser;
 use kube::client::Body;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::sync::Notify;
 
-use super::{resource::escape, server_clock::ServerClock};
+use super::{
+    page::{PageMeta, PageReader},
+    resource::escape,
+    server_clock::ServerClock,
+};
 use crate::text::{clip, plain};
 
 const JSON: &str = "application/json";
-/// Long enough for a page of a list from a busy server.
+/// Long enough for a busy server to begin a page of a list, or to go on with one.
 const LIST_DEADLINE: Duration = Duration::from_secs(30);
+/// The most objects in a page, and the size that later pages aim for where objects turn out to be large.
 const PAGE: usize = 500;
+const PAGE_BYTES: usize = 16 << 20;
 static DATES: DateTimeParser = DateTimeParser::new();
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -46,6 +52,13 @@ impl ApiError {
 
     pub fn is_conflict(&self) -> bool {
         self.code() == Some(409)
+    }
+
+    /// Whether the object would be larger than etcd, or the API server, takes.
+    pub fn is_too_large(&self) -> bool {
+        let words = ["request is too large", "larger than max", "entity too large"];
+        self.code() == Some(413)
+            || (self.code() == Some(500) && words.iter().any(|words| self.to_string().contains(words)))
     }
 
     /// Whether something other than the API server's handler for that path, such as a load balancer, refused.
@@ -82,19 +95,6 @@ struct Inner {
     /// Tells the open watches that a call has timed out.
     timeouts: Notify,
     clock: Mutex<ServerClock>,
-}
-
-#[derive(Deserialize)]
-struct Page<T> {
-    metadata: PageMeta,
-    items: Option<Vec<T>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct PageMeta {
-    resource_version: String,
-    r#continue: String,
 }
 
 /// What to list or watch.
@@ -190,6 +190,12 @@ impl Api {
         self.call(Method::PATCH, path, "application/merge-patch+json", encode(body)?).await
     }
 
+    /// A JSON patch. The API server applies it again if the object changes meanwhile, so writes that its `test`s do not
+    /// look at cannot keep it out. One that fails a test is refused with 422.
+    pub async fn patch<T: DeserializeOwned>(&self, path: &str, operations: &[Value]) -> Result<T, ApiError> {
+        self.call(Method::PATCH, path, "application/json-patch+json", encode(&operations)?).await
+    }
+
     /// A server-side apply that takes over any field in conflict.
     pub async fn apply<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
         self.call(
@@ -207,23 +213,53 @@ impl Api {
         found(self.call(Method::DELETE, path, JSON, encode(&options)?).await)
     }
 
-    /// Every item, each converted as its page arrives, and the version to watch from.
+    /// Every item, each converted as it arrives, and the version to watch from.
     pub async fn list_with<W: DeserializeOwned, T>(
         &self,
         query: &Query,
         convert: impl Fn(W) -> T,
     ) -> Result<(Vec<T>, String), ApiError> {
-        let (mut items, mut token) = (Vec::new(), String::new());
+        let mut items = Vec::new();
+        let version = self.list_each(query, |item| items.push(convert(item))).await?;
+        Ok((items, version))
+    }
+
+    /// Hands over each item as it arrives, and returns the version to watch from.
+    pub async fn list_each<W: DeserializeOwned>(
+        &self,
+        query: &Query,
+        mut take: impl FnMut(W),
+    ) -> Result<String, ApiError> {
+        let (mut token, mut limit) = (String::new(), PAGE);
         loop {
-            let path = format!("{}?limit={PAGE}&continue={}{}", query.path, escape(&token), query.filter);
-            let request = Request::get(path).header(header::ACCEPT, query.accept(true));
-            let page: Page<W> = self.exchange(request, Vec::new(), LIST_DEADLINE.min(self.0.deadline * 4)).await?;
-            items.extend(page.items.into_iter().flatten().map(&convert));
-            if page.metadata.r#continue.is_empty() {
-                return Ok((items, page.metadata.resource_version));
+            let path = format!("{}?limit={limit}&continue={}{}", query.path, escape(&token), query.filter);
+            let (meta, size) =
+                self.page(Request::get(path).header(header::ACCEPT, query.accept(true)), &mut take).await?;
+            if meta.r#continue.is_empty() {
+                return Ok(meta.resource_version);
             }
-            token = page.metadata.r#continue;
+            (token, limit) = (meta.r#continue, (limit * PAGE_BYTES / size.max(1)).clamp(10, PAGE));
         }
+    }
+
+    /// Reads one page, and says how many bytes it was. It may take as long as it likes while it keeps arriving.
+    async fn page<W: DeserializeOwned>(
+        &self,
+        request: http::request::Builder,
+        take: &mut impl FnMut(W),
+    ) -> Result<(PageMeta, usize), ApiError> {
+        let (deadline, garbled) =
+            (LIST_DEADLINE.min(self.0.deadline * 4), |cause: String| ApiError::Garbled(plain(&cause)));
+        let mut body = self.answered_within(deadline, self.send(request, Vec::new())).await?.into_body();
+        let (mut reader, mut size) = (PageReader::default(), 0);
+        loop {
+            let next = async { body.frame().await.transpose().map_err(|error| self.unreachable(&error)) };
+            let Some(frame) = self.answered_within(deadline, next).await? else { break };
+            let Ok(data) = frame.into_data() else { continue };
+            size += data.len();
+            reader.feed(&data, take).map_err(garbled)?;
+        }
+        Ok((reader.finish(take).map_err(garbled)?, size))
     }
 
     pub async fn list<W: DeserializeOwned>(&self, query: &Query) -> Result<Vec<W>, ApiError> {
@@ -262,13 +298,22 @@ impl Api {
         body: Vec<u8>,
         deadline: Duration,
     ) -> Result<T, ApiError> {
+        let bytes = self.answered_within(deadline, async { self.read(self.send(request, body).await?).await }).await?;
+        serde_json::from_slice(&bytes).map_err(|error| ApiError::Garbled(plain(&error.to_string())))
+    }
+
+    /// As [`Self::within`], and the watches hear of a call that gets no answer.
+    async fn answered_within<T>(
+        &self,
+        deadline: Duration,
+        call: impl Future<Output = Result<T, ApiError>>,
+    ) -> Result<T, ApiError> {
         let started = Instant::now();
-        let bytes = self.within(deadline, async { self.read(self.send(request, body).await?).await }).await;
-        if bytes.is_err() && started.elapsed() >= deadline {
+        let result = self.within(deadline, call).await;
+        if result.is_err() && started.elapsed() >= deadline {
             self.0.timeouts.notify_waiters();
         }
-        let bytes = bytes?;
-        serde_json::from_slice(&bytes).map_err(|error| ApiError::Garbled(plain(&error.to_string())))
+        result
     }
 
     async fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Result<Response<Body>, ApiError> {

@@ -17,6 +17,7 @@ use crate::{
     engine::{
         binding::{Binding, BindingKey, Grant, Mark, RoleRef},
         subject::{Subject, SubjectKind},
+        time::earliest,
     },
 };
 
@@ -66,6 +67,15 @@ impl Wire for WireBinding {
         let binding =
             Binding { uid: meta.uid.as_str().into(), version: meta.version(), grant, lingering: meta.is_deleting() };
         (BindingKey::new(&meta.namespace, &meta.name), binding)
+    }
+
+    /// A lent binding is never left unread, or it could not be taken back. Its delegation has paid for it.
+    fn weight(&self) -> Option<usize> {
+        let meta = &self.metadata;
+        let subjects: usize = self.subjects.iter().map(|it| 400 + 2 * (it.name.len() + it.namespace.len())).sum();
+        let may_be_left =
+            !meta.namespace.is_empty() && meta.labels.get(MANAGED_BY).is_none_or(|manager| manager != MANAGER);
+        may_be_left.then_some(600 + meta.name.len() + self.role_ref.name.len() + subjects)
     }
 }
 
@@ -155,6 +165,24 @@ pub async fn remove(api: &Api, key: &BindingKey, held: &Binding, unchanged: bool
         }
         _ => Ok(true),
     }
+}
+
+/// Deletes a binding unless a controller has given it a later expiry since it was read. Returns false if it is gone or
+/// renewed. No other write keeps it, however often it is made. It needs no right but `list`, `delete` and `patch`.
+pub async fn remove_unless_renewed(api: &Api, key: &BindingKey, held: &Binding) -> Result<bool, ApiError> {
+    match remove(api, key, held, true).await {
+        Err(error) if error.is_conflict() => {}
+        other => return other,
+    }
+    let query = Query::new(resource(key).all(&key.namespace)).named(&key.name);
+    let Some((_, now)) = api.list_with(&query, WireBinding::keep).await?.0.pop() else { return Ok(false) };
+    let renewed =
+        now.grant.mark.is_some() && earliest(now.grant.expires(), held.grant.expires()) != now.grant.expires();
+    if now.uid != held.uid || (renewed && !now.lingering) {
+        return Ok(false);
+    }
+    // If it is renewed in this instant, the controller puts it back.
+    remove(api, key, &now, false).await
 }
 
 /// The lent bindings of one kind.

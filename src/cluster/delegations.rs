@@ -7,7 +7,7 @@ use super::{seal::Sealer, wire::Stored};
 use crate::{
     api::{DelegationSpec, RecordStatus},
     digest,
-    engine::{fault::Fault, plan::Delegation, state::State, trust::Trust},
+    engine::{cooldown::LastWindows, fault::Fault, plan::Delegation, state::State, trust::Trust},
     text::plain,
 };
 
@@ -17,6 +17,9 @@ use crate::{
 pub struct Checkpoint {
     pub trust: Trust,
     pub state: State,
+    /// Of a policy that has a cooldown.
+    #[serde(skip_serializing_if = "LastWindows::is_empty")]
+    pub windows: LastWindows,
 }
 
 impl Checkpoint {
@@ -30,13 +33,18 @@ impl Checkpoint {
 /// Reads a delegation whose writing nobody saw. One whose spec cannot be decoded comes out invalid.
 pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
     let meta = &stored.metadata;
-    let (spec, error) = stored
-        .spec::<DelegationSpec>()
-        .map_or_else(|error| (DelegationSpec::default(), Some(error)), |spec| (spec, None));
+    let (spec, error) = match stored.spec::<DelegationSpec>() {
+        Ok(spec) => (spec, None),
+        Err(_) if stored.set_aside.is_some() => {
+            (DelegationSpec { revoked: stored.spec_text() != "{}", ..DelegationSpec::default() }, None)
+        }
+        Err(error) => (DelegationSpec::default(), Some(error)),
+    };
     let mut delegation = Delegation::new(&meta.uid, &meta.namespace, &meta.name, spec, meta.created());
     delegation.generation = meta.generation;
     delegation.deleting = meta.is_deleting();
     delegation.written = meta.spec_written().unwrap_or(now);
+    delegation.set_aside = stored.set_aside.as_deref().cloned();
     if let Some(error) = error {
         let message =
             format!("cannot be read by this version of sad ({}): correct it, or upgrade", plain(&error.to_string()));

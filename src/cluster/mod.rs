@@ -4,6 +4,8 @@ mod api;
 pub mod bindings;
 pub mod delegations;
 pub mod events;
+mod page;
+pub mod ration;
 pub mod records;
 pub mod remote;
 pub mod resource;

@@ -59,6 +59,11 @@ impl Sealer {
         format!("{serial}.{}", hex(&tag.as_ref()[..16]))
     }
 
+    /// Stands for a name in something that others may read. Without the key, no guess at the name can be checked.
+    pub fn pseudonym(&self, name: &str) -> String {
+        hex(&hmac::sign(&self.0, format!("pseudonym\0{name}").as_bytes()).as_ref()[..10])
+    }
+
     /// The serial, if the seal is ours.
     pub fn open(&self, uid: &str, checkpoint: &str, seal: &str) -> Option<u64> {
         let serial = seal.split_once('.')?.0.parse().ok()?;

@@ -4,6 +4,7 @@
 //! whether its view is current, so this one says when it is not, and since when.
 
 use std::{
+    collections::HashSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,7 +14,12 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 use tokio::sync::Notify;
 
-use super::{Api, ApiError, Query, wire::Meta};
+use super::{
+    Api, ApiError, Query,
+    ration::{Admission, Ration},
+    wire::Meta,
+};
+use crate::engine::fault::Problem;
 
 /// The server ends each watch after this long. One that lasts [`GRACE`] longer has gone silent.
 const LIFETIME: Duration = Duration::from_secs(10);
@@ -28,6 +34,21 @@ pub trait Wire: DeserializeOwned + Send {
 
     fn meta(&self) -> &Meta;
     fn keep(self) -> Self::Kept;
+
+    /// Roughly the memory that keeping it takes. `None` if it must be kept whatever that is.
+    fn weight(&self) -> Option<usize> {
+        None
+    }
+
+    /// The limit that it is past wherever it stands, if there is one.
+    fn excess(&self) -> Option<Problem> {
+        None
+    }
+
+    /// Drops all but what is needed to report `problem`. False if this kind has nowhere to report one.
+    fn set_aside(&mut self, _problem: Problem) -> bool {
+        false
+    }
 }
 
 pub enum Update<T> {
@@ -35,7 +56,10 @@ pub enum Update<T> {
     Listed(Vec<T>, u64),
     Added(T),
     Modified(T),
+    /// It is gone, or has outgrown its [`Ration`].
     Deleted(T),
+    /// Some of a namespace's objects are left out from here on, and why. With `None`, none is any more.
+    Unread(String, Option<Problem>),
     Health(Health),
 }
 
@@ -46,6 +70,7 @@ impl<T> Update<T> {
             Self::Added(item) => Update::Added(convert(item)),
             Self::Modified(item) => Update::Modified(convert(item)),
             Self::Deleted(item) => Update::Deleted(convert(item)),
+            Self::Unread(namespace, problem) => Update::Unread(namespace, problem),
             Self::Health(health) => Update::Health(health),
         }
     }
@@ -70,6 +95,9 @@ struct Watch<F> {
     api: Api,
     query: Query,
     prod: Arc<Notify>,
+    ration: Option<Arc<Ration>>,
+    /// The namespaces that have been reported as unread.
+    unread: HashSet<String>,
     deliver: F,
     /// Empty when a list is needed.
     version: String,
@@ -80,18 +108,21 @@ struct Watch<F> {
 
 /// Runs until it is dropped.
 pub async fn watch<W: Wire>(api: Api, query: Query, deliver: impl FnMut(Update<W::Kept>) + Send) {
-    watch_prodded::<W>(api, query, Arc::default(), deliver).await;
+    watch_tenants::<W>(api, query, Arc::default(), None, deliver).await;
 }
 
-/// The same. When it is prodded it connects afresh, which shows whether it was silent or only quiet, and reports its
-/// health again.
-pub async fn watch_prodded<W: Wire>(
+/// The same, keeping to a ration. When it is prodded it connects afresh, which shows whether it was silent or only
+/// quiet, and reports its health again.
+pub async fn watch_tenants<W: Wire>(
     api: Api,
     query: Query,
     prod: Arc<Notify>,
+    ration: Option<Arc<Ration>>,
     deliver: impl FnMut(Update<W::Kept>) + Send,
 ) {
-    let mut watch = Watch { api, query, prod, deliver, version: String::new(), current: false, heard: Instant::now() };
+    // An earlier watch with the same ration may have reported some.
+    let (unread, version) = (ration.iter().flat_map(|it| it.all_unread().into_keys()).collect(), String::new());
+    let mut watch = Watch { api, query, prod, ration, unread, deliver, version, current: false, heard: Instant::now() };
     let mut pause = Duration::ZERO;
     loop {
         let started = Instant::now();
@@ -121,13 +152,24 @@ impl<F> Watch<F> {
         F: FnMut(Update<W::Kept>),
     {
         let started = Instant::now();
-        let listed = self.api.list_with(&self.query, W::keep).await;
+        let (ration, mut items) = (self.ration.clone(), Vec::new());
+        ration.iter().for_each(|ration| ration.begin_list());
+        let take = |mut object: W| {
+            let kept = ration.as_ref().is_none_or(|ration| ration.admit(&mut object, true).kept);
+            items.extend(kept.then(|| object.keep()));
+        };
+        let listed = self.api.list_each(&self.query, take).await;
         if listed.as_ref().is_err_and(ApiError::is_not_found) && self.query.path.contains(crate::api::GROUP) {
             // A kind of ours whose CRD is gone has no objects.
             (self.deliver)(Update::Listed(Vec::new(), u64::MAX));
         }
-        let (items, version) = listed?;
+        let version = listed?;
+        ration.iter().for_each(|ration| ration.end_list());
+        let unread = ration.map(|ration| ration.all_unread()).unwrap_or_default();
+        let before = std::mem::replace(&mut self.unread, unread.keys().cloned().collect());
+        unread.into_iter().for_each(|(namespace, problem)| (self.deliver)(Update::Unread(namespace, Some(problem))));
         (self.deliver)(Update::Listed(items, version.parse().unwrap_or_default()));
+        before.difference(&self.unread).for_each(|namespace| (self.deliver)(Update::Unread(namespace.clone(), None)));
         (self.deliver)(Update::Health(Health::Current));
         (self.version, self.current, self.heard) = (version, true, started);
         Ok(())
@@ -164,6 +206,7 @@ impl<F> Watch<F> {
                     if piece.ends_with(b"\n") {
                         self.take::<W>(&buffer)?;
                         buffer.clear();
+                        buffer.shrink_to(1 << 16);
                     }
                 }
                 if self.current && opened.elapsed() < LIFETIME + GRACE {
@@ -202,13 +245,28 @@ impl<F> Watch<F> {
             self.version = bookmark.metadata.resource_version;
             return Ok(());
         }
-        let object: W = serde_json::from_str(object.get()).map_err(garbled)?;
+        let mut object: W = serde_json::from_str(object.get()).map_err(garbled)?;
         self.version.clone_from(&object.meta().resource_version);
-        (self.deliver)(match r#type {
-            "ADDED" => Update::Added(object.keep()),
-            "DELETED" => Update::Deleted(object.keep()),
-            _ => Update::Modified(object.keep()),
-        });
+        let (exists, is_new, namespace) = (r#type != "DELETED", r#type == "ADDED", object.meta().namespace.clone());
+        let Admission { kept, was_kept } = match &self.ration {
+            None => Admission { kept: exists, was_kept: true },
+            Some(ration) if exists => ration.admit(&mut object, is_new),
+            Some(ration) => Admission { kept: false, was_kept: ration.release(object.meta()) },
+        };
+        // Nobody is told of a change to what is left out, or let back in, without knowing that something is.
+        let unread = self.ration.as_ref().and_then(|ration| ration.unread(&namespace));
+        if unread.is_some() && self.unread.insert(namespace.clone()) {
+            (self.deliver)(Update::Unread(namespace.clone(), unread.clone()));
+        }
+        match (kept, was_kept) {
+            (true, _) if is_new => (self.deliver)(Update::Added(object.keep())),
+            (true, _) => (self.deliver)(Update::Modified(object.keep())),
+            (false, true) => (self.deliver)(Update::Deleted(object.keep())),
+            (false, false) => {}
+        }
+        if unread.is_none() && self.unread.remove(&namespace) {
+            (self.deliver)(Update::Unread(namespace, None));
+        }
         Ok(())
     }
 }

@@ -5,11 +5,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_json::value::RawValue;
 
-use super::watch::Wire;
+use super::{resource::DELEGATIONS, watch::Wire};
 use crate::{
     api::{FINALIZER, Labels},
     digest,
     engine::{
+        fault::Problem,
+        limits::{EDIT_BYTES, MAX_APPROVAL_BYTES, MAX_METADATA_BYTES, MAX_SPEC_BYTES, OVER_LIMIT},
         rules::{Role, Rule},
         snapshot::{Namespace, Object, ObjectCondition, RoleKey},
     },
@@ -86,12 +88,18 @@ impl Meta {
         self.finalizers.iter().any(|name| name == FINALIZER)
     }
 
-    /// The latest time that the API server has stamped on it.
+    /// Roughly the memory that its labels take.
+    fn labels_size(&self) -> usize {
+        let each: usize = self.labels.iter().map(|(key, value)| 140 + key.len() + value.len()).sum();
+        if each == 0 { 0 } else { each + 450 }
+    }
+
+    /// The latest time that is stamped on it. Whoever may write the object can forge this.
     pub fn stamp(&self) -> Timestamp {
         self.managed_fields.iter().filter_map(|writer| writer.time).fold(self.created(), Ord::max)
     }
 
-    /// When its spec was last written, by the API server's record of who wrote what.
+    /// When its spec was last written. After the first version this rests on `managedFields`, which can be forged.
     pub fn spec_written(&self) -> Option<Timestamp> {
         if self.generation == 1 {
             return self.creation_timestamp;
@@ -115,10 +123,33 @@ pub struct Bare {
 
 /// An object whose spec and status are decoded later, and one at a time.
 #[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "Parts")]
 pub struct Stored {
     pub metadata: Meta,
+    is_delegation: bool,
+    metadata_bytes: usize,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
+    /// Why it has no spec here, but for `revoked`.
+    pub set_aside: Option<Box<Problem>>,
+}
+
+#[derive(Deserialize)]
+struct Parts {
+    #[serde(default)]
+    kind: String,
+    metadata: Box<RawValue>,
+    spec: Option<Box<RawValue>>,
+    status: Option<Box<RawValue>>,
+}
+
+impl TryFrom<Parts> for Stored {
+    type Error = serde_json::Error;
+
+    fn try_from(Parts { kind, metadata, spec, status }: Parts) -> Result<Self, Self::Error> {
+        let (metadata_bytes, metadata) = (metadata.get().len(), serde_json::from_str(metadata.get())?);
+        Ok(Self { metadata, is_delegation: kind == DELEGATIONS.kind, metadata_bytes, spec, status, set_aside: None })
+    }
 }
 
 impl Stored {
@@ -144,6 +175,65 @@ impl Wire for Stored {
 
     fn keep(self) -> Self {
         self
+    }
+
+    fn weight(&self) -> Option<usize> {
+        let (meta, spec) = (&self.metadata, self.spec_text());
+        // Each value and each map takes far more, parsed and compiled, than its text does.
+        let parts: usize = spec
+            .bytes()
+            .map(|byte| {
+                if byte == b',' {
+                    130
+                } else if byte == b'{' {
+                    300
+                } else {
+                    3
+                }
+            })
+            .sum();
+        let finalizers: usize = meta.finalizers.iter().map(|name| 2 * (60 + name.len())).sum();
+        let metadata =
+            finalizers + 2 * (meta.labels_size() + meta.annotations.accept.len()) + meta.annotations.owner.len();
+        // Administrators alone write what is in no namespace.
+        (!meta.namespace.is_empty()).then_some(2_000 + parts + metadata + 32 * meta.managed_fields.len())
+    }
+
+    /// The guard refuses these. One that was stored without it leaves no room for a status, or for a revocation.
+    fn excess(&self) -> Option<Problem> {
+        // Past the guard's limits, each edit that takes access away may add a little.
+        let spec_bytes = if self.is_delegation { MAX_SPEC_BYTES } else { MAX_APPROVAL_BYTES };
+        let sizes = [
+            ("spec", self.spec_text().len(), spec_bytes, 1),
+            ("metadata", self.metadata_bytes, MAX_METADATA_BYTES, 260),
+        ];
+        let (part, size, most, _) =
+            sizes.into_iter().find(|(_, size, most, edits)| *size > most + edits * EDIT_BYTES)?;
+        let message =
+            format!("{part}: it is {} KiB, past the limit of {} KiB: make it smaller", size / 1024, most / 1024);
+        Some(Problem::new(OVER_LIMIT, message))
+    }
+
+    fn set_aside(&mut self, problem: Problem) -> bool {
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct Ending {
+            revoked: bool,
+        }
+        // The other kinds are left unread, so that whatever rests on one knows that it is missing.
+        if !self.is_delegation {
+            return false;
+        }
+        let revoked = self.spec::<Ending>().is_ok_and(|spec| spec.revoked);
+        self.spec = RawValue::from_string(r#"{"revoked":true}"#.into()).ok().filter(|_| revoked);
+        let meta = &mut self.metadata;
+        (meta.labels, meta.managed_fields, meta.annotations) = Default::default();
+        // A part of the list could not be written back. With none of it, ours is not seen, and nothing is written.
+        if meta.finalizers.iter().map(|name| 24 + name.len()).sum::<usize>() > 1_000 {
+            meta.finalizers = Vec::new();
+        }
+        self.set_aside = Some(Box::new(problem));
+        true
     }
 }
 
@@ -188,24 +278,70 @@ impl Wire for WireNamespace {
         let terminating = self.metadata.is_deleting();
         (self.metadata.name, Namespace { terminating, labels: self.metadata.labels })
     }
+
+    fn weight(&self) -> Option<usize> {
+        Some(self.metadata.labels_size())
+    }
 }
 
+/// A Role or a ClusterRole.
 #[derive(Deserialize)]
-pub struct WireRole {
+#[serde(from = "RoleParts")]
+pub struct WireRole(Meta, Role);
+
+#[derive(Deserialize)]
+struct RoleParts {
     metadata: Meta,
     #[serde(default, deserialize_with = "or_default")]
     rules: Vec<Rule>,
+}
+
+impl From<RoleParts> for WireRole {
+    fn from(RoleParts { metadata, rules }: RoleParts) -> Self {
+        Self(metadata, Role::new(rules))
+    }
 }
 
 impl Wire for WireRole {
     type Kept = (RoleKey, Role);
 
     fn meta(&self) -> &Meta {
-        &self.metadata
+        &self.0
     }
 
     fn keep(self) -> Self::Kept {
-        (RoleKey(self.metadata.namespace, self.metadata.name), Role::new(self.rules))
+        (RoleKey(self.0.namespace, self.0.name), self.1)
+    }
+
+    fn weight(&self) -> Option<usize> {
+        (!self.0.namespace.is_empty()).then(|| 500 + self.0.name.len() + self.1.size())
+    }
+}
+
+/// A Role, of which only the risk is kept.
+#[derive(Deserialize)]
+#[serde(from = "WireRole")]
+pub struct WireRisk(WireRole);
+
+impl From<WireRole> for WireRisk {
+    fn from(WireRole(meta, role): WireRole) -> Self {
+        Self(WireRole(meta, role.without_rules()))
+    }
+}
+
+impl Wire for WireRisk {
+    type Kept = (RoleKey, Role);
+
+    fn meta(&self) -> &Meta {
+        self.0.meta()
+    }
+
+    fn keep(self) -> Self::Kept {
+        self.0.keep()
+    }
+
+    fn weight(&self) -> Option<usize> {
+        self.0.weight()
     }
 }
 
@@ -248,11 +384,17 @@ impl Wire for WireObject {
             version: meta.version(),
             created: meta.created(),
             changed: meta.stamp(),
+            deleting: meta.is_deleting(),
             conditions: conditions
                 .map(|it| ObjectCondition { kind: it.r#type, status: it.status, since: it.last_transition_time })
                 .collect(),
             labels: meta.labels,
         };
         (meta.namespace, meta.name, object)
+    }
+
+    fn weight(&self) -> Option<usize> {
+        let conditions: usize = self.status.conditions.iter().map(|it| 140 + it.r#type.len() + it.status.len()).sum();
+        Some(400 + self.metadata.name.len() + self.metadata.labels_size() + conditions)
     }
 }

@@ -7,13 +7,67 @@ use tracing::info;
 
 use super::metrics::Metrics;
 use crate::{
+    api::{DelegationStatus, Phase},
     cluster::events::Event,
     engine::{
         binding::{BindingKey, Grant, Mark},
+        plan::Delegation,
         report::Extent,
+        state::State,
     },
-    text::{plain, some},
+    text::{clip, plain, some},
 };
+
+/// The most subjects, roles or namespaces that one Event counts.
+const MOST_COUNTED: usize = 20_000;
+
+/// On whose word, and why, something is lent. All but the reason are empty unless it is a request.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Grounds {
+    /// The spec's own reason.
+    pub reason: String,
+    pub requester: String,
+    pub policy: String,
+    pub approvers: Vec<String>,
+}
+
+impl Grounds {
+    pub fn of(delegation: &Delegation, state: &State, status: &DelegationStatus) -> Arc<Self> {
+        let (spec, text) = (&delegation.spec, |field: &Option<String>| field.clone().unwrap_or_default());
+        // A request that is over has forgotten its approvals, and its history has not.
+        let approvers =
+            state.approved.as_ref().map(|it| &it.approvers).or(status.windows.last().map(|it| &it.approvers));
+        let approvers = approvers.cloned().unwrap_or_default();
+        Arc::new(Self {
+            reason: text(&spec.reason),
+            requester: text(&spec.requester),
+            policy: text(&spec.policy),
+            approvers,
+        })
+    }
+}
+
+/// `None` if it is empty, so that the log leaves the field out.
+fn field(text: &str) -> Option<String> {
+    Some(plain(text)).filter(|text| !text.is_empty())
+}
+
+/// Logs each version of a request as it is first seen, and its denial. Its requester can edit it, and not this.
+pub fn log_request(delegation: &Delegation, before: &DelegationStatus, after: &DelegationStatus) {
+    let (spec, owner) = (&delegation.spec, delegation.path());
+    let (Some(requester), Some(policy)) = (spec.requester.as_deref().map(plain), spec.policy.as_deref().map(plain))
+    else {
+        return;
+    };
+    if before.observed_generation != after.observed_generation {
+        let spec = plain(&clip(&serde_json::to_string(spec).unwrap_or_default(), 8_000));
+        info!(target: "audit", delegation = owner, requester, policy, generation = delegation.generation, spec, "requested");
+    }
+    if after.phase == Phase::Denied && before.phase != Phase::Denied {
+        let why = after.condition("Ready").map(|ready| &*ready.message);
+        info!(target: "audit", delegation = owner, requester, policy, why, "denied");
+    }
+}
 
 /// Subjects gained, or lost, what one binding gives, or what is lent with no binding.
 #[derive(Clone, Debug)]
@@ -23,8 +77,7 @@ pub struct Transition {
     pub binding: Option<Arc<str>>,
     pub mark: Mark,
     pub why: &'static str,
-    /// The spec's own reason.
-    pub reason: Arc<str>,
+    pub grounds: Arc<Grounds>,
     /// When it should have happened.
     pub due: Option<Timestamp>,
 }
@@ -38,7 +91,7 @@ impl Transition {
             binding: Some(key.name.clone()),
             mark: grant.mark.clone().unwrap_or_default(),
             why,
-            reason: "".into(),
+            grounds: Arc::default(),
             due: grant.expires(),
         }
     }
@@ -53,7 +106,7 @@ impl Transition {
         if let Some(due) = self.due {
             lateness.observe(due.duration_until(now).as_secs_f64().max(0.0));
         }
-        let all = |items: &BTreeSet<String>| Some(plain(&some(items, usize::MAX))).filter(|text| !text.is_empty());
+        let all = |items: &BTreeSet<String>| field(&some(items, usize::MAX));
         // Its own target keeps it in the log at any level.
         info!(
             target: "audit",
@@ -63,35 +116,39 @@ impl Transition {
             namespace = all(&self.extent.namespaces),
             cluster = all(&self.extent.clusters),
             why = self.why,
-            reason = Some(plain(&self.reason)).filter(|reason| !reason.is_empty()),
+            reason = field(&self.grounds.reason),
+            requester = field(&self.grounds.requester),
+            policy = field(&self.grounds.policy),
+            approvers = field(&self.grounds.approvers.join(", ")),
             until = self.mark.expires.filter(|_| self.granted).map(|at| at.to_string()),
             binding = self.binding.as_deref().map(plain),
             "{action}"
         );
     }
 
-    /// One Event for transitions of one delegation in one direction.
-    pub fn event(transitions: &[Self], at: Timestamp) -> Event {
-        let mut all = Extent::default();
-        transitions.iter().for_each(|transition| all.add(transition.extent.clone()));
+    /// Takes in a later transition of the same delegation in the same direction, for one Event that tells of both.
+    pub fn absorb(&mut self, later: Self) {
+        let mut extent = std::mem::take(&mut self.extent);
+        extent.add(later.extent);
+        extent.truncate(MOST_COUNTED);
+        *self = Self { extent, ..later };
+    }
+
+    pub fn event(&self, at: Timestamp) -> Event {
+        let (all, mark) = (&self.extent, &self.mark);
         let (subjects, roles) = (some(&all.subjects, 5), some(&all.roles, 5));
         let mut places =
             some(all.namespaces.iter().map(|name| if name == "*" { "the whole cluster" } else { name }), 5);
         if !all.clusters.is_empty() {
             places += &format!(" on {}", some(&all.clusters, 5));
         }
-        let last = transitions.last();
-        let mark = last.map(|it| it.mark.clone()).unwrap_or_default();
-        let (reason, message) = match last {
-            Some(last) if last.granted => {
-                let until = mark.expires.map(|at| format!(" until {at:.0}")).unwrap_or_default();
-                let reason = if last.reason.is_empty() { String::new() } else { format!(": {}", last.reason) };
-                ("Granted", format!("Lent {roles} in {places} to {subjects}{until}{reason}"))
-            }
-            _ => {
-                ("Revoked", format!("Took back {roles} in {places} from {subjects}: {}", last.map_or("", |it| it.why)))
-            }
+        let (reason, message) = if self.granted {
+            let until = mark.expires.map(|at| format!(" until {at:.0}")).unwrap_or_default();
+            let reason = field(&self.grounds.reason).map(|reason| format!(": {reason}")).unwrap_or_default();
+            ("Granted", format!("Lent {roles} in {places} to {subjects}{until}{reason}"))
+        } else {
+            ("Revoked", format!("Took back {roles} in {places} from {subjects}: {}", self.why))
         };
-        Event { uid: mark.owner_uid, owner: mark.owner, warning: false, reason: reason.into(), message, at }
+        Event::new(mark.owner_uid.clone(), mark.owner.clone(), false, reason, &message, at)
     }
 }

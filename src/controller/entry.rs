@@ -12,7 +12,7 @@ use std::{
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::fleet::Placed;
+use super::{fleet::Placed, pulse::Work};
 use crate::{
     api::{DelegationStatus, ObjectKind},
     cluster::{
@@ -22,12 +22,13 @@ use crate::{
     },
     engine::{
         decide::{Gap, Verdict},
-        fault::Problem,
+        fault::{Fault, Problem},
         plan::Delegation,
         report::Extent,
         snapshot::Interest,
         time::plus,
         trust::{Revision, Trust},
+        usage::Cost,
     },
 };
 
@@ -46,6 +47,9 @@ pub struct Entry {
     /// What the log last said that it lends with no binding.
     pub unwritten: Option<Box<Extent>>,
     pub gap: Option<Gap>,
+    pub cost: Cost,
+    /// The limit that its events have run into, until a decision reports that.
+    pub overrun: Option<Box<Problem>>,
     /// It has not been level with the cluster in this term.
     pub first_look: bool,
     /// When its spec, or its `accept` annotation, was last seen to change.
@@ -68,12 +72,17 @@ pub struct StoredState {
     /// Of the status with its checkpoint. Zero if the seal is not ours.
     pub digest: u64,
     pub serial: u64,
-    /// The fingerprint of the spec that the checkpoint rests on. Kept up only while an event can close a window.
+    pub seal: String,
+    /// The fingerprint of the spec that the checkpoint rests on. Kept up only while a grant may wait for it.
     pub basis: String,
+    /// When the checkpoint's window was due. Kept up only in a request, until that is granted.
+    pub window: Option<Timestamp>,
     /// The seals of our writes that may yet turn up.
     pub sent: Vec<String>,
     pub flying: bool,
     pub failures: u32,
+    /// Other writes to the object keep coming between our reading it and our writing it.
+    pub contested: bool,
     /// Something more than the record of watched objects may be unwritten.
     pub urgent: bool,
     /// Paces the writes that only update the record of watched objects.
@@ -85,7 +94,8 @@ pub struct Arrival<'a> {
     pub now: Timestamp,
     /// It was delivered as it happened.
     pub live: bool,
-    /// The least time since its spec was written.
+    /// The least time since it was created, and since its spec was written.
+    pub lifetime: SignedDuration,
     pub age: SignedDuration,
     pub sealer: &'a Sealer,
     /// Whether to believe a status whose seal is not ours.
@@ -102,10 +112,20 @@ pub fn digest(status: &DelegationStatus) -> u64 {
     hash(&serde_json::to_string(status).unwrap_or_default())
 }
 
+/// Of an invalid spec, the parts that nothing bounds but the spec's size are not kept.
+fn read(stored: &Stored, now: Timestamp) -> Delegation {
+    let mut delegation = delegations::read(stored, now);
+    if let Err(faults) = &mut delegation.plan {
+        (delegation.spec.triggers, delegation.spec.deletion_triggers) = Default::default();
+        faults.iter_mut().skip(8).for_each(|fault| *fault = Fault { field: String::new(), message: String::new() });
+    }
+    delegation
+}
+
 impl Entry {
     pub fn new(stored: &Stored, arrival: &Arrival) -> Self {
         let mut entry = Self {
-            delegation: delegations::read(stored, arrival.now),
+            delegation: read(stored, arrival.now),
             memory: Checkpoint::default(),
             status: DelegationStatus::default(),
             verdict: None,
@@ -115,14 +135,16 @@ impl Entry {
             creation_failure: None,
             unwritten: None,
             gap: Some(Gap::default()),
+            cost: Cost::default(),
+            overrun: None,
             first_look: true,
             seen: Instant::now(),
             skew: SignedDuration::ZERO,
             stored: StoredState { spec: hash(stored.spec_text()), ..StoredState::default() },
         };
         if arrival.live {
-            let born = plus(arrival.now, -arrival.age);
-            (entry.delegation.born, entry.delegation.written) = (born, born);
+            entry.delegation.born = plus(arrival.now, -arrival.lifetime);
+            entry.delegation.written = plus(arrival.now, -arrival.age);
         }
         entry.note_metadata(&stored.metadata);
         entry.note_status(stored, arrival, true);
@@ -132,10 +154,12 @@ impl Entry {
     /// Returns whether it must be decided again.
     pub fn update(&mut self, stored: &Stored, arrival: &Arrival) -> bool {
         let (meta, spec) = (&stored.metadata, hash(stored.spec_text()));
-        let edited = meta.generation != self.delegation.generation || spec != self.stored.spec;
+        let edited = meta.generation != self.delegation.generation
+            || spec != self.stored.spec
+            || stored.set_aside.is_some() != self.delegation.set_aside.is_some();
         if edited {
             self.stored.spec = spec;
-            self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
+            self.delegation = Delegation { born: self.delegation.born, ..read(stored, arrival.now) };
             if arrival.live {
                 // An edit that only removes fields is not stamped, and shows the stamp of some earlier write.
                 let stamped = meta.spec_written().is_some_and(|at| at > self.stored.stamp);
@@ -166,16 +190,22 @@ impl Entry {
         let seal = std::mem::take(&mut status.seal);
         let serial = arrival.sealer.open(&self.delegation.uid, &status.checkpoint, &seal);
         self.stored.digest = serial.map_or(0, |_| digest(&status));
+        self.stored.seal.clone_from(&seal);
+        self.stored.seal.truncate(self.stored.seal.floor_char_boundary(64));
         let foreign = serial.is_some_and(|serial| serial > self.stored.serial) && !self.stored.sent.contains(&seal);
         if let Some(serial) = serial.filter(|serial| *serial > self.stored.serial) {
             self.stored.serial = serial;
             self.stored.sent.clear();
         }
         let waits = self.delegation.plan.as_ref().is_ok_and(|plan| plan.timing.closers.has_events());
+        let is_request = self.delegation.spec.policy.is_some();
+        let unsure = (waits && self.stored.basis != self.delegation.fingerprint)
+            || (is_request && (first || foreign || self.memory.state.window().is_some_and(|window| !window.granted)));
         let mut recorded = false;
-        if waits && serial.is_some() && self.stored.basis != self.delegation.fingerprint {
-            let basis = serde_json::from_str::<Checkpoint>(&status.checkpoint).ok().and_then(|it| it.state.basis);
-            self.stored.basis = basis.map(|basis| basis.spec).unwrap_or_default();
+        if unsure && serial.is_some() {
+            let state = serde_json::from_str::<Checkpoint>(&status.checkpoint).unwrap_or_default().state;
+            self.stored.window = state.window().map(|window| window.due);
+            self.stored.basis = state.basis.map(|basis| basis.spec).unwrap_or_default();
             recorded = self.stored.basis == self.delegation.fingerprint;
         }
         if !first && !foreign {
@@ -194,6 +224,15 @@ impl Entry {
         }
         (self.status, self.gap) = (status, Some(Gap::default()));
         true
+    }
+
+    /// Whether its state rests on an earlier spec.
+    pub fn is_edited(&self) -> bool {
+        self.memory.state.basis.as_ref().is_some_and(|basis| basis.spec != self.delegation.fingerprint)
+    }
+
+    pub fn work(&self, namespace: &Arc<str>) -> Work {
+        Work { uid: self.delegation.uid.clone(), namespace: namespace.clone(), generation: self.delegation.generation }
     }
 
     /// Notes that events after `since` may go unseen.

@@ -61,7 +61,7 @@ impl Reactor {
             }
             Update::Added(stored) | Update::Modified(stored) => inspection.set(kind, &stored),
             Update::Deleted(stored) => inspection.remove(kind, Some(&stored.metadata.name)),
-            Update::Health(_) => {}
+            Update::Unread(..) | Update::Health(_) => {}
         }
         self.review_guard();
     }

@@ -9,25 +9,19 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     entry::{Arrival, Entry},
+    pulse::Work,
     reactor::Reactor,
     reporting::Tally,
     site::{Handler, SiteId},
     sources::Source,
 };
 use crate::{
-    api::{Change, ObjectKind},
+    api::ObjectKind,
     cluster::{
-        watch::{Health, Update},
+        watch::{Health, Update, Wire},
         wire::{Meta, Stored, WireObject},
     },
-    engine::{
-        events::{self, Sighting},
-        plan::Uid,
-        record::RecordKind,
-        rounds::Rounds,
-        snapshot::{Interest, Object},
-        time::plus,
-    },
+    engine::{fault::Problem, plan::Uid, record::RecordKind, snapshot::Interest, time::plus},
 };
 
 /// For this long after a watch recovers, what it delivers may be old.
@@ -64,7 +58,7 @@ impl Reactor {
     }
 
     /// The least time since the API server wrote `stamp`.
-    fn age(&self, stamp: Timestamp) -> SignedDuration {
+    pub fn age(&self, stamp: Timestamp) -> SignedDuration {
         self.shared.api.clock().age(self.time.instant, stamp)
     }
 
@@ -75,6 +69,7 @@ impl Reactor {
     pub fn receive<T>(&mut self, id: &SiteId, source: Source, update: Update<T>, handle: Handler<T>) {
         match update {
             Update::Health(health) => self.on_health(id, source, &health),
+            Update::Unread(namespace, problem) => self.on_unread(id, source, &namespace, problem),
             Update::Listed(..) => {
                 let were_listed = self.hub.sources.common_are_listed();
                 self.site(id).into_iter().for_each(|site| site.sources.note_listed(source));
@@ -84,6 +79,31 @@ impl Reactor {
                 }
             }
             _ => handle(self, id, source, update),
+        }
+    }
+
+    fn on_unread(&mut self, id: &SiteId, source: Source, namespace: &str, problem: Option<Problem>) {
+        let cluster = id.as_ref().and_then(|id| id.split('/').next());
+        let Some(site) = self.site(id) else { return };
+        site.sources.note_unread(source, namespace, problem.as_ref(), cluster);
+        let Some(content) = source.content() else { return };
+        let unread = problem.is_some();
+        site.snapshot.set_unread(namespace, content, problem);
+        site.copies.news.changed.extend([Interest::Namespace(namespace.into()), Interest::Accounts(namespace.into())]);
+        if let (None, Source::Objects(kind), true) = (id, source, unread) {
+            // It may all be read again before their next decision.
+            for uid in self.kinds.of(&kind) {
+                if let Some(entry) = self.entries.get_mut(uid).filter(|entry| entry.delegation.namespace == namespace)
+                    && entry
+                        .delegation
+                        .plan
+                        .as_ref()
+                        .is_ok_and(|plan| plan.timing.events().any(|(_, it)| it.kind == kind))
+                {
+                    entry.memory.state.lose_track();
+                    entry.fall_behind(self.time.now);
+                }
+            }
         }
     }
 
@@ -114,29 +134,49 @@ impl Reactor {
                 let present: HashSet<&str> = items.iter().map(|stored| &*stored.metadata.uid).collect();
                 let gone: Vec<Uid> = self.entries.keys().filter(|uid| !present.contains(&***uid)).cloned().collect();
                 gone.iter().for_each(|uid| self.forget(uid));
-                items.into_iter().for_each(|stored| self.put_delegation(&stored, true));
+                items.into_iter().for_each(|stored| self.put_delegation(stored, true));
                 self.on_relisted(Source::Delegations);
             }
             Update::Added(stored) | Update::Modified(stored) => {
                 let meta = &stored.metadata;
-                let new =
-                    self.entries.get(&*meta.uid).is_none_or(|entry| entry.delegation.generation < meta.generation);
-                if new && meta.spec_written().is_some_and(|at| self.age(at).is_zero()) {
+                // The time of an edit can be forged, and that of a creation cannot.
+                if !self.entries.contains_key(&*meta.uid) && self.age(meta.created()).is_zero() {
                     self.doubts.level = Some(Instant::now());
                 }
-                self.put_delegation(&stored, false);
+                self.put_delegation(stored, false);
             }
             Update::Deleted(stored) => self.forget(&stored.metadata.uid.as_str().into()),
-            Update::Health(_) => {}
+            Update::Unread(..) | Update::Health(_) => {}
         }
     }
 
-    /// Takes in a delegation from a list, a watch, or the reply to a write.
-    pub fn put_delegation(&mut self, stored: &Stored, listed: bool) {
+    /// Takes in a delegation that came in the reply to a call, and so has not been weighed.
+    pub fn put_reply(&mut self, mut stored: Stored) {
+        let Some(entry) = self.entries.get(&*stored.metadata.uid) else { return };
+        // One that has a place keeps it until the watch has weighed this version, which it is about to.
+        if let Some(problem) = entry.delegation.set_aside.clone().or_else(|| stored.excess()) {
+            stored.set_aside(problem);
+        }
+        self.put_delegation(stored, false);
+    }
+
+    fn put_delegation(&mut self, mut stored: Stored, listed: bool) {
+        let Meta { uid, namespace, generation, .. } = &stored.metadata;
+        let work = Work { uid: uid.as_str().into(), namespace: namespace.as_str().into(), generation: *generation };
+        if let Some(problem) = self.quarantine.problem(&stored.metadata) {
+            stored.set_aside(problem);
+        }
+        self.shared.pulse.work_on(Some(work));
+        self.take_in(&stored, listed);
+        self.shared.pulse.work_on(None);
+    }
+
+    fn take_in(&mut self, stored: &Stored, listed: bool) {
         let (meta, now) = (&stored.metadata, self.time.now);
         let arrival = Arrival {
             now,
             live: !listed && self.is_live(Source::Delegations, meta),
+            lifetime: self.age(meta.created()),
             age: self.age(meta.spec_written().unwrap_or(meta.created())),
             sealer: &self.sealer,
             credulous: self.shared.allow_unguarded,
@@ -144,7 +184,9 @@ impl Reactor {
         let (uid, decide) = match self.entries.get_mut(&*meta.uid) {
             // Only a list may take the version back, as it does after etcd is restored.
             Some(entry)
-                if meta.version() == entry.stored.version || (meta.version() < entry.stored.version && !listed) =>
+                if (meta.version() == entry.stored.version
+                    && stored.set_aside.is_some() == entry.delegation.set_aside.is_some())
+                    || (meta.version() < entry.stored.version && !listed) =>
             {
                 return;
             }
@@ -166,59 +208,5 @@ impl Reactor {
             self.mark_dirty(&uid);
         }
         self.queue_sync(&uid);
-    }
-
-    fn on_object(&mut self, _: &SiteId, source: Source, update: Update<(String, String, Object)>) {
-        let Source::Objects(kind) = source else { return };
-        let (change, (namespace, name, object)) = match update {
-            Update::Added(object) => (Change::Add, object),
-            Update::Modified(object) => (Change::Update, object),
-            Update::Deleted(object) => (Change::Del, object),
-            // A list is not an event. Whoever watches this kind is behind, and will compare it with their record.
-            Update::Listed(items, _) => {
-                self.hub.snapshot.forget_objects(kind);
-                return items.into_iter().for_each(|(namespace, name, object)| {
-                    self.hub.snapshot.set_object(kind, &namespace, &name, Some(object))
-                });
-            }
-            Update::Health(_) => return,
-        };
-        // Whatever came before this change is judged without it.
-        self.decide_dirty();
-        let before = self.hub.snapshot.object(kind, &namespace, &name);
-        let restated = change == Change::Update
-            && before.is_some_and(|it| it.labels == object.labels && it.conditions == object.conditions);
-        // Not every write is stamped, and a deletion never is.
-        let stamp = match change {
-            Change::Add => Some(object.created),
-            Change::Update => before.filter(|it| it.changed < object.changed).map(|_| object.changed),
-            Change::Del => None,
-        };
-        let happened = self.doubts.date(kind, stamp.map(|stamp| self.age(stamp)), self.time.now);
-        self.hub.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
-        if kind == ObjectKind::ServiceAccount && change != Change::Update {
-            self.touch(&Interest::Accounts(namespace.clone()));
-        }
-        let sighting = Sighting { kind, name: &name, change, object: &object };
-        let interests = [Some(name.clone()), None].map(|name| Interest::Objects(kind, namespace.clone(), name));
-        let uids: HashSet<&Uid> = interests.iter().flat_map(|interest| self.hub.interests.of(interest)).collect();
-        for uid in uids {
-            let Some(entry) = self.entries.get_mut(uid).filter(|entry| entry.gap.is_none()) else { continue };
-            let Some(plan) =
-                entry.delegation.plan.as_ref().ok().filter(|plan| events::concerns(&plan.timing, &sighting, restated))
-            else {
-                continue;
-            };
-            let now = plus(self.time.now, entry.skew);
-            let rounds = Rounds {
-                timing: &plan.timing,
-                snapshot: &self.hub.snapshot,
-                namespace: &entry.delegation.namespace,
-                since: plus(happened, entry.skew),
-                now,
-            };
-            events::see(&rounds, &mut entry.memory.state, &sighting);
-            self.dirty.mark([uid], self.time.now);
-        }
     }
 }

@@ -16,7 +16,7 @@ use tracing::{info, warn};
 use super::Shared;
 use crate::{
     cluster::{
-        ApiError, Query,
+        Api, ApiError, Query,
         resource::LEASES,
         seal::random_hex,
         watch::{Health, Update, watch},
@@ -61,6 +61,7 @@ struct LeaseSpec {
     renew_time: Option<String>,
 }
 
+#[derive(Clone)]
 pub struct Elector {
     shared: Shared,
     identity: String,
@@ -73,6 +74,11 @@ impl Elector {
     pub fn new(shared: &Shared, duration: Duration) -> Result<Self, ApiError> {
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| NAME.into());
         Ok(Self { shared: shared.clone(), identity: format!("{host}_{}", random_hex(6)?), duration, lease: None })
+    }
+
+    /// The same candidate, on other connections.
+    pub fn through(self, api: &Api) -> Self {
+        Self { shared: Shared { api: api.clone(), ..self.shared }, ..self }
     }
 
     /// Waits until the Lease is free, and takes it.
@@ -95,6 +101,7 @@ impl Elector {
                     Update::Added(lease) | Update::Modified(lease) => Some(lease),
                     // Its holder does not know that it is gone, so the wait that was running must run out.
                     Update::Deleted(_) => { self.lease = None; continue }
+                    Update::Unread(..) => continue,
                     Update::Health(Health::Current) => { complained = false; continue }
                     Update::Health(Health::Broken { error, .. }) => {
                         if !std::mem::replace(&mut complained, true) {

@@ -1,10 +1,13 @@
 //! The controller: the I/O around the engine.
 //!
-//! A replica is either a standby, which only runs the [`sweeper`], or the leader, which runs a [`reactor`]. Each term
+//! A replica is either a standby, in which only the [`backstop`] works, or the leader, which runs a [`reactor`]. Each term
 //! of leadership starts a new reactor from fresh lists, so nothing is ever granted from what an earlier term believed.
 
+mod agenda;
 mod audit;
+pub mod backstop;
 pub mod clock;
+mod cooldowns;
 mod copies;
 mod entry;
 mod errand;
@@ -15,29 +18,38 @@ mod judge;
 mod lease;
 pub mod metrics;
 pub mod ntp;
+mod outbox;
 mod probe;
+mod pulse;
+mod quarantine;
 mod reactor;
 mod records;
 mod reporting;
 mod reread;
-pub mod server;
+mod server;
+mod sightings;
 pub mod site;
 mod sources;
 mod status;
 pub mod sweeper;
+mod turnstile;
 mod workspaces;
 mod writes;
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::cluster::{Api, ApiError, seal::Sealer};
+use crate::{
+    cluster::{Api, ApiError, seal::Sealer},
+    engine::limits::Limits,
+};
 use clock::Clock;
 use lease::{Elector, Mandate};
 use metrics::Metrics;
+use pulse::{Pulse, Role};
+use quarantine::Quarantine;
 use reactor::Reactor;
 
 /// Without its key the controller can judge nothing. After this many tries, a second apart, it takes everything back.
@@ -51,6 +63,8 @@ pub struct Shared {
     pub home: Arc<str>,
     pub clock: Arc<Clock>,
     pub metrics: Arc<Metrics>,
+    pub pulse: Arc<Pulse>,
+    pub limits: Limits,
     pub allow_unguarded: bool,
     pub allow_unsafe_kubeconfigs: bool,
     pub serves_authorizer: bool,
@@ -62,10 +76,6 @@ pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Outp
     let mut stop = pin!(stop.fuse());
     let mut elector = lease.map(|duration| Elector::new(&shared, duration)).transpose()?;
     loop {
-        // It also covers a new leader until that has read the cluster. A lone controller usually has within moments.
-        let mut standby = JoinSet::new();
-        standby
-            .spawn(sweeper::stand_by(shared.clone(), if elector.is_some() { Duration::ZERO } else { sweeper::GRACE }));
         let mandate = match &mut elector {
             None => Mandate::unlimited(),
             Some(elector) => tokio::select! {
@@ -74,14 +84,16 @@ pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Outp
             },
         };
         shared.metrics.leader.set(1);
+        shared.pulse.set_term(elector.clone().map(|elector| (elector, mandate.clone())));
         let lead = async {
             let sealer = tokio::select! {
                 () = &mut stop => return,
                 sealer = obtain_sealer(&shared) => sealer,
             };
-            let ledger =
-                crate::install::ledger::load(&shared.api, &shared.home).await.ok().and_then(|(ledger, _)| ledger);
-            Reactor::new(shared.clone(), mandate.clone(), sealer, ledger, standby).run(&mut stop).await;
+            let (ledger, quarantine) =
+                tokio::join!(crate::install::ledger::load(&shared.api, &shared.home), Quarantine::load(&shared));
+            let (ledger, quarantine) = (ledger.ok().and_then(|(ledger, _)| ledger), quarantine.unwrap_or_default().0);
+            Reactor::new(shared.clone(), mandate.clone(), sealer, ledger, quarantine).run(&mut stop).await;
         };
         let Some(elector) = &mut elector else {
             lead.await;
@@ -92,6 +104,8 @@ pub async fn run(shared: Shared, lease: Option<Duration>, stop: impl Future<Outp
             () = elector.hold(&mandate) => false,
         };
         mandate.end();
+        shared.pulse.set_term(None);
+        shared.pulse.set_role(Role::StandingBy);
         shared.metrics.step_down();
         if stopped || futures::future::FusedFuture::is_terminated(&*stop) {
             elector.release().await;

@@ -7,7 +7,7 @@
 //! ```
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::HashMap,
     pin::Pin,
     time::{Duration, Instant},
 };
@@ -18,28 +18,34 @@ use tracing::{info, warn};
 
 use super::{
     Shared,
+    agenda::Agenda,
     audit::Transition,
     clock::{Reading, TICK},
+    cooldowns::Cooldowns,
     entry::Entry,
     fleet::Fleet,
     guard::GuardWatch,
     lease::Mandate,
+    outbox::Outbox,
     probe::Probe,
+    pulse::Role,
+    quarantine::Quarantine,
     records::Records,
     reread::Doubts,
     site::Site,
     sources::Source,
-    writes::Flying,
+    turnstile::Turnstile,
 };
 use crate::{
     api::ObjectKind,
-    cluster::{events::Event, seal::Sealer, watch::SETTLE},
+    cluster::{seal::Sealer, watch::SETTLE},
     engine::{
         index::{Alarms, Dependents, Dirty},
         plan::Uid,
         snapshot::Interest,
         time::plus,
         trust::Ledger,
+        usage::Usage,
     },
 };
 
@@ -51,6 +57,10 @@ const HESITATION: Duration = Duration::from_millis(100);
 const FAREWELL: Duration = Duration::from_secs(2);
 /// The most messages between two looks at the alarms.
 const BATCH: usize = 256;
+/// The loop goes from messages to decisions to calls at least this often, but that it finishes the piece in hand.
+pub const SLICE: Duration = Duration::from_millis(4);
+/// When an end of access has waited this long to be decided, the backstop removes what has expired.
+const BEHIND: Duration = Duration::from_secs(1);
 
 /// What a watch or a finished call asks the reactor to do.
 pub type Message = Box<dyn FnOnce(&mut Reactor) + Send>;
@@ -64,10 +74,12 @@ pub struct Reactor {
     receiver: mpsc::UnboundedReceiver<Message>,
     /// Dropping them ends every call in flight.
     pub calls: JoinSet<Message>,
-    pub flying: Flying,
+    pub turnstile: Turnstile,
     pub doubts: Doubts,
-    /// The sweeper, until the first decisions are made.
-    pub standby: Option<JoinSet<()>>,
+    started: bool,
+    pub slice_ends: Instant,
+    /// The last slice ended before the outbox had been gone through.
+    pub statuses_left: bool,
     /// After a freeze, nothing is granted until the watches have had time to catch up.
     thawing: Option<Instant>,
     pub thawed: Option<Instant>,
@@ -86,16 +98,23 @@ pub struct Reactor {
     pub kinds: Dependents<ObjectKind>,
     pub alarms: Alarms<Timestamp>,
     pub dirty: Dirty,
-    /// When each delegation's status or finalizer should next be written.
-    pub syncs: Alarms<Instant>,
-    /// Transitions that have been logged, and have no Event yet.
-    pub unannounced: HashMap<Uid, Vec<Transition>>,
-    /// Each with when it was queued, and how often it has failed.
-    pub events: VecDeque<(Event, Instant, u8)>,
+    pub agenda: Agenda,
+    pub usage: Usage,
+    pub quarantine: Quarantine,
+    pub cooldowns: Cooldowns,
+    pub outbox: Outbox,
+    /// The revocations, and the grants, that have been logged and have no Event yet.
+    pub unannounced: HashMap<Uid, [Option<Box<Transition>>; 2]>,
 }
 
 impl Reactor {
-    pub fn new(shared: Shared, mandate: Mandate, sealer: Sealer, ledger: Option<Ledger>, standby: JoinSet<()>) -> Self {
+    pub fn new(
+        shared: Shared,
+        mandate: Mandate,
+        sealer: Sealer,
+        ledger: Option<Ledger>,
+        quarantine: Quarantine,
+    ) -> Self {
         let (sender, receiver) = mpsc::unbounded_channel();
         Self {
             mandate,
@@ -104,16 +123,18 @@ impl Reactor {
             sender,
             receiver,
             calls: JoinSet::new(),
-            flying: Flying::default(),
+            turnstile: Turnstile::default(),
             doubts: Doubts::default(),
-            standby: Some(standby),
+            started: false,
+            slice_ends: Instant::now(),
+            statuses_left: false,
             thawing: None,
             thawed: None,
             hesitating: None,
             uncounted_step: SignedDuration::ZERO,
             stopping: None,
             next_survey: Instant::now(),
-            hub: Site::new(shared.api.clone(), &shared.home, ""),
+            hub: Site::new(shared.api.clone(), &shared, ""),
             fleet: Fleet::default(),
             probe: Probe::default(),
             gates: Probe::default(),
@@ -123,9 +144,12 @@ impl Reactor {
             kinds: Dependents::default(),
             alarms: Alarms::default(),
             dirty: Dirty::default(),
-            syncs: Alarms::default(),
+            agenda: Agenda::default(),
+            usage: Usage::new(shared.limits),
+            quarantine,
+            cooldowns: Cooldowns::default(),
+            outbox: Outbox::default(),
             unannounced: HashMap::new(),
-            events: VecDeque::new(),
             shared,
         }
     }
@@ -134,7 +158,11 @@ impl Reactor {
         self.watch_common();
         let mut retry = None;
         loop {
-            let sooner = [retry, self.thawing, self.hesitating, self.next_call()].into_iter().flatten().min();
+            let now = Instant::now();
+            let left_over = (self.statuses_left || (self.started && self.records.has_dirty())).then_some(now);
+            let sooner =
+                [retry, self.thawing, self.hesitating, self.outbox.next_at(), self.agenda.next_at(now), left_over];
+            let sooner = sooner.into_iter().flatten().min();
             let pause = self
                 .shared
                 .clock
@@ -149,6 +177,7 @@ impl Reactor {
                 }
                 Some(Ok(message)) = self.calls.join_next() => Some(message),
                 message = self.receiver.recv() => message,
+                () = std::future::ready(()), if pause.is_zero() => None,
                 () = tokio::time::sleep(pause) => None,
             };
             self.hesitating = match asleep.elapsed() > pause + TICK {
@@ -156,18 +185,12 @@ impl Reactor {
                 false => self.hesitating.filter(|until| *until > Instant::now()),
             };
             self.read_clock();
+            self.slice_ends = Instant::now() + SLICE;
             self.decide_dirty();
-            first.into_iter().for_each(|message| message(&mut self));
-            for _ in 0..BATCH {
-                let Some(message) =
-                    self.calls.try_join_next().and_then(Result::ok).or_else(|| self.receiver.try_recv().ok())
-                else {
-                    break;
-                };
-                message(&mut self);
-            }
+            self.take_messages(first);
             self.start_when_read();
             self.survey();
+            self.slice_ends = Instant::now() + SLICE;
             self.decide_dirty();
             self.tend_fleet();
             self.decide_dirty();
@@ -175,15 +198,32 @@ impl Reactor {
                 [&mut self.hub].into_iter().chain(self.fleet.remotes.values_mut().map(|remote| &mut remote.site));
             retry = sites.filter_map(|site| site.copies.release_retries(self.time.instant)).min();
             self.report_touched();
+            self.decide_dirty();
             self.make_calls();
             if self.stopping.is_some_and(|since| since.elapsed() > FAREWELL || self.is_idle()) {
                 return;
             }
+            // The watches, the calls and the Lease share this thread.
+            if pause.is_zero() || self.time.instant.elapsed() > SLICE {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn take_messages(&mut self, first: Option<Message>) {
+        let ends = Instant::now() + SLICE;
+        first.into_iter().for_each(|message| message(self));
+        for turn in (0..BATCH).take_while(|_| Instant::now() < ends) {
+            // Neither replies nor news can keep the other waiting.
+            let news = if turn % 2 == 1 { self.receiver.try_recv().ok() } else { None };
+            let reply = || self.calls.try_join_next().and_then(Result::ok);
+            let Some(message) = news.or_else(reply).or_else(|| self.receiver.try_recv().ok()) else { return };
+            message(self);
         }
     }
 
     pub fn has_started(&self) -> bool {
-        self.standby.is_none()
+        self.started
     }
 
     /// Whether it is catching up after a freeze, or waits to learn the time.
@@ -247,11 +287,11 @@ impl Reactor {
         if self.has_started() || !needed.into_iter().all(|source| self.hub.sources.is_listed(source)) {
             return;
         }
-        self.standby = None;
+        self.started = true;
+        self.shared.pulse.set_role(Role::Deciding);
         self.claim_stripped(&None);
         self.dirty_all();
-        self.decide_dirty();
-        self.hub.copies.start();
+        self.hub.copies.start(|uid| self.entries.contains_key(uid));
         info!(delegations = self.entries.len(), bindings = self.hub.copies.lent(), "started");
     }
 
@@ -279,7 +319,11 @@ impl Reactor {
         }
         let metrics = &self.shared.metrics;
         metrics.broken_watches.set(self.hub.sources.broken() as i64);
+        metrics.unread.set(self.sites().map(|site| site.sources.unread()).sum::<usize>() as i64);
         if self.has_started() {
+            let behind =
+                self.time.instant.checked_sub(BEHIND).is_some_and(|then| self.agenda.has_kept_an_end_since(then));
+            self.shared.pulse.set_role(if behind { Role::Behind } else { Role::Deciding });
             metrics.lent_bindings.set(self.sites().map(|site| site.copies.lent()).sum::<usize>() as i64);
             metrics.overdue.set(
                 self.sites()

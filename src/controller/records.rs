@@ -62,6 +62,10 @@ impl Records {
         self.undecided.is_empty()
     }
 
+    pub fn has_dirty(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
     pub fn mark_dirty(&mut self, uid: &Uid) {
         self.dirty.insert(uid.clone());
     }
@@ -89,11 +93,12 @@ impl Reactor {
             }
             Update::Added(stored) | Update::Modified(stored) => self.put_record(kind, stored, false),
             Update::Deleted(stored) => self.remove_record(&stored.metadata.uid.as_str().into()),
-            Update::Health(_) => {}
+            Update::Unread(..) | Update::Health(_) => {}
         }
     }
 
     fn remove_record(&mut self, uid: &Uid) {
+        self.cooldowns.forget(uid);
         if let Some(held) = self.take_record(uid).filter(|held| held.kind == RecordKind::Cluster) {
             self.unlink(&held.identity.name);
         }
@@ -191,6 +196,11 @@ impl Reactor {
             let place = if meta.namespace.is_empty() { String::new() } else { format!(" -n {}", meta.namespace) };
             format!("sad accept {}/{}{place}", records::resource(held.kind).kind.to_lowercase(), meta.name)
         };
+        if held.kind == RecordKind::Policy
+            && let Some((_, checkpoint)) = Checkpoint::sealed(&held.stored, &self.sealer)
+        {
+            self.dirty.mark(&self.cooldowns.note_stored(uid, checkpoint.windows), self.time.now);
+        }
         let (confirmed, deleting) = (self.guard.confirms(held.seen), meta.is_deleting());
         if let Ok(Record::Cluster(secret)) = &held.record {
             self.link(&meta.name, uid, secret, meta.has_our_finalizer());
@@ -216,7 +226,17 @@ impl Reactor {
     fn write_record_status(&mut self, uid: &Uid, held: &mut Held, stall: Option<&Problem>) {
         let (meta, before) = (&held.stored.metadata, held.stored.status::<RecordStatus>().unwrap_or_default());
         let conditions = Conditions { previous: &before.conditions, generation: meta.generation, now: self.time.now };
-        let checkpoint = json!({"trust": held.trust}).to_string();
+        let mut checkpoint = json!({"trust": held.trust});
+        let cooldown = if let Ok(Record::Policy(policy)) = &held.record {
+            Some(policy.cooldown.unwrap_or_default())
+        } else {
+            None
+        };
+        let windows = self.cooldowns.prune(uid, cooldown, self.time.now);
+        if !windows.is_empty() {
+            checkpoint["windows"] = json!(windows);
+        }
+        let checkpoint = checkpoint.to_string();
         let mut status = RecordStatus {
             observed_generation: meta.generation,
             conditions: match stall {
@@ -264,12 +284,14 @@ impl Reactor {
         let body =
             json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status});
         let (shared, mandate, uid) = (self.shared.clone(), self.mandate.clone(), uid.clone());
+        let turn = self.turnstile.turn(&meta.namespace);
         let call = async move {
-            let result = match finalize == finalized {
-                _ if !mandate.holds() => return None,
-                true => shared.api.replace::<Stored>(&format!("{path}/status"), &body).await,
-                false => shared.api.merge(&path, &json!({"metadata": body["metadata"]})).await,
+            let write = async || match finalize == finalized {
+                _ if !mandate.holds() => None,
+                true => Some(shared.api.replace::<Stored>(&format!("{path}/status"), &body).await),
+                false => Some(shared.api.merge(&path, &json!({"metadata": body["metadata"]})).await),
             };
+            let result = turn.run(write).await?;
             if let Err(error) = &result {
                 let raced = error.is_conflict() || error.is_not_found();
                 if !raced {

@@ -1,14 +1,16 @@
 //! Logs what has changed hands, and works out each delegation's status once its writes are done.
 
-use std::time::Instant;
+use std::collections::BTreeSet;
 
 use tracing::{info, warn};
 
-use super::{audit::Transition, entry::Entry, metrics::Metrics, reactor::Reactor, site::Site};
+use super::{agenda::Urgency, audit, entry::Entry, metrics::Metrics, reactor::Reactor, site::Site};
 use crate::{
     api::{DelegationStatus, Phase},
-    cluster::events::Event,
+    cluster::events::{BREAK_GLASS, Event},
     engine::{
+        decide::Verdict,
+        limits::OVER_LIMIT,
         plan::{Delegation, Uid},
         report::{Held, Outcome, report},
         request::AWAITING,
@@ -17,11 +19,25 @@ use crate::{
     text::plain,
 };
 
-/// Events past this many are dropped, oldest first. The log has them all.
-const MAX_EVENTS: usize = 25_000;
+/// The most namespaces, besides its own and ours, in which one use of break-glass is announced.
+const MAX_ANNOUNCEMENTS: usize = 200;
 
 impl Reactor {
+    /// Logs what has changed hands, and puts on the agenda the delegations whose status may have changed.
     pub fn report_touched(&mut self) {
+        self.publish_transitions();
+        for uid in std::mem::take(&mut self.hub.copies.news.touched) {
+            match self.entries.get(&uid) {
+                _ if !self.is_settled(&uid) => {}
+                Some(entry) => {
+                    self.agenda.add(&uid, &entry.delegation.namespace, Urgency::Report, None, self.time.instant)
+                }
+                None => self.report(&uid),
+            }
+        }
+    }
+
+    fn publish_transitions(&mut self) {
         let news = &mut self.hub.copies.news;
         for remote in self.fleet.remotes.values_mut() {
             let remote_news = &mut remote.site.copies.news;
@@ -35,18 +51,22 @@ impl Reactor {
             transition.publish(&self.shared.metrics, self.time.now);
             let uid = transition.mark.owner_uid.clone();
             news.touched.insert(uid.clone());
-            self.unannounced.entry(uid).or_default().push(transition);
+            match &mut self.unannounced.entry(uid).or_default()[usize::from(transition.granted)] {
+                Some(earlier) => earlier.absorb(transition),
+                none => *none = Some(Box::new(transition)),
+            }
         }
-        for uid in std::mem::take(&mut news.touched) {
-            if !self.is_settled(&uid) {
-                continue;
+    }
+
+    /// Announces a delegation's transitions and works out its status, if its writes are done.
+    pub fn report(&mut self, uid: &Uid) {
+        self.publish_transitions();
+        self.hub.copies.news.touched.remove(uid);
+        if self.is_settled(uid) {
+            for transition in self.unannounced.remove(uid).into_iter().flatten().flatten() {
+                self.announce(transition.event(self.time.now));
             }
-            let (grants, revocations): (Vec<_>, Vec<_>) =
-                self.unannounced.remove(&uid).into_iter().flatten().partition(|it| it.granted);
-            for transitions in [revocations, grants].iter().filter(|list| !list.is_empty()) {
-                self.announce(Transition::event(transitions, self.time.now));
-            }
-            self.report_one(&uid);
+            self.report_one(uid);
         }
     }
 
@@ -89,6 +109,11 @@ impl Reactor {
     }
 
     fn report_one(&mut self, uid: &Uid) {
+        // For that moment only the checkpoint is written: to people, it goes from what it was to Active.
+        if self.entries.get(uid).and_then(|entry| entry.verdict.as_ref()).is_some_and(|verdict| verdict.awaits_storing)
+        {
+            return self.sync_now(uid, true);
+        }
         let Some(status) = self.entries.get(uid).and_then(|entry| self.status_of(uid, entry)) else { return };
         let Some(entry) = self.entries.get_mut(uid).filter(|entry| entry.status != status) else {
             return self.queue_sync(uid);
@@ -96,6 +121,7 @@ impl Reactor {
         let trouble = |status: &DelegationStatus| status.condition("Ready").filter(|ready| !ready.is_true()).cloned();
         let news =
             trouble(&status).filter(|now| trouble(&entry.status).is_none_or(|before| before.reason != now.reason));
+        audit::log_request(&entry.delegation, &entry.status, &status);
         Tally::of(&entry.status).replace(Some(&status), &self.shared.metrics);
         (entry.status, entry.stored.urgent) = (status, true);
         if let Some(trouble) = news {
@@ -104,42 +130,47 @@ impl Reactor {
                 true => warn!(delegation = owner, reason, "{}", trouble.message),
                 false => info!(delegation = owner, reason, "{}", trouble.message),
             }
-            self.announce(Event {
-                uid: uid.clone(),
-                owner: owner.into(),
+            self.announce(Event::new(
+                uid.clone(),
+                owner.into(),
                 warning,
-                reason: trouble.reason.into(),
-                message: trouble.message,
-                at: self.time.now,
-            });
+                trouble.reason,
+                &trouble.message,
+                self.time.now,
+            ));
         }
         self.queue_sync(uid);
     }
 
-    pub fn raise_break_glass(&mut self, delegation: &Delegation) {
+    /// The requester may be able to delete the Event beside her request, so there is one where the access is lent too,
+    /// and one in our own namespace.
+    pub fn raise_break_glass(&mut self, delegation: &Delegation, verdict: &Verdict) {
         let (spec, owner) = (&delegation.spec, delegation.path());
         let [requester, policy, reason] =
             [&spec.requester, &spec.policy, &spec.reason].map(|it| plain(it.as_deref().unwrap_or("none")));
         warn!(target: "audit", delegation = owner, requester, policy, reason, "break-glass");
         self.shared.metrics.break_glass.inc();
-        let message =
-            format!("{requester} took access under the policy {policy}, which needs no approval. Reason: {reason}");
-        self.announce(Event {
-            uid: delegation.uid.clone(),
-            owner: owner.into(),
-            warning: true,
-            reason: "BreakGlass".into(),
-            message,
-            at: self.time.now,
-        });
+        let took = format!("{requester} took access under the policy {policy}, which needs no approval");
+        let event = |message: &str| {
+            Event::new(delegation.uid.clone(), owner.as_str().into(), true, BREAK_GLASS, message, self.time.now)
+        };
+        let (own, copy) = (
+            event(&format!("{took}. Reason: {reason}")),
+            event(&format!("{took}, by the request {owner}. Reason: {reason}")),
+        );
+        let unwritten = verdict.unwritten.iter().flat_map(|unwritten| &unwritten.0.namespaces).map(String::as_str);
+        let places: BTreeSet<&str> = verdict.bindings.iter().map(|(key, _)| key.place()).chain(unwritten).collect();
+        // Kubernetes keeps Events about the whole cluster in `default`.
+        let places =
+            places.into_iter().map(|place| if place == "*" { "default" } else { place }).take(MAX_ANNOUNCEMENTS);
+        let places: BTreeSet<String> =
+            places.chain([&*self.shared.home]).filter(|it| *it != delegation.namespace).map(Into::into).collect();
+        self.announce(own);
+        places.into_iter().for_each(|place| self.announce(Event { elsewhere: Some(place), ..copy.clone() }));
     }
 
     fn announce(&mut self, event: Event) {
-        if self.events.len() >= MAX_EVENTS {
-            self.events.pop_front();
-            self.shared.metrics.error("event");
-        }
-        self.events.push_back((event, Instant::now(), 0));
+        (0..self.outbox.queue_event(event, self.time.instant)).for_each(|_| self.shared.metrics.error("event"));
     }
 }
 
@@ -156,12 +187,19 @@ fn held_on<'a>(site: &'a Site, cluster: &'a str, uid: &Uid) -> Vec<Held<'a>> {
 pub struct Tally {
     phase: Option<Phase>,
     stalled: bool,
+    over_limit: bool,
     pending: bool,
 }
 
 impl Tally {
     pub fn of(status: &DelegationStatus) -> Self {
-        Self { phase: Some(status.phase), stalled: status.condition("Stalled").is_some(), pending: status.is_pending() }
+        let stall = status.condition("Stalled");
+        Self {
+            phase: Some(status.phase),
+            stalled: stall.is_some(),
+            over_limit: stall.is_some_and(|it| it.reason == OVER_LIMIT),
+            pending: status.is_pending(),
+        }
     }
 
     pub fn replace(self, status: Option<&DelegationStatus>, metrics: &Metrics) {
@@ -171,6 +209,7 @@ impl Tally {
             metrics.delegations.get_or_create(&[("phase", phase.name())]).inc_by(change);
             metrics.open_windows.inc_by(change * i64::from(phase == Phase::Active));
             metrics.pending_requests.inc_by(change * i64::from(tally.pending));
+            metrics.over_limit.inc_by(change * i64::from(tally.over_limit));
             metrics.stalled.inc_by(change * i64::from(tally.stalled));
         }
     }

@@ -34,7 +34,7 @@ const AT_ONCE: usize = 16;
 pub struct Doubts {
     /// The delegations that are being read ahead of a window.
     reading: HashSet<Uid>,
-    /// When the watch of delegations last brought a spec that had only just been written. It keeps order, so it was
+    /// When the watch of delegations last brought one that had only just been created. It keeps order, so it was
     /// holding back nothing older.
     pub level: Option<Instant>,
     /// Those whose grants wait for a watch to prove itself.
@@ -57,7 +57,8 @@ impl Doubts {
         if age.is_zero() {
             self.late.remove(&kind);
         } else if after_silence || backlog.is_some() {
-            self.late.insert(kind, (Instant::now(), plus(now, -age)));
+            // A stamp can be forged, and a backlog is in order: no change in it is older than the one before.
+            self.late.insert(kind, (Instant::now(), plus(now, -age).max(backlog.unwrap_or(Timestamp::MIN))));
         }
         plus(now, -age)
     }
@@ -161,7 +162,7 @@ impl Reactor {
             return;
         }
         // One that is gone is forgotten only once the watch says so, or its older news would bring it back.
-        stored.iter().for_each(|stored| self.put_delegation(stored, false));
+        stored.into_iter().for_each(|stored| self.put_reply(stored));
         self.hub.sources.prod(Source::Delegations);
     }
 }

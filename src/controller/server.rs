@@ -7,23 +7,24 @@ use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use super::metrics::Metrics;
+use super::{metrics::Metrics, pulse::Pulse};
 
 const CONNECTIONS: usize = 256;
 const DEADLINE: Duration = Duration::from_secs(5);
 
-/// It shares the controller's thread, so an answer from `/healthz` shows that the controller is not stuck.
-pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
+/// It runs on the backstop's thread, so it answers while the loop is stuck, and says so.
+pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, pulse: Arc<Pulse>) {
     let slots = Arc::new(Semaphore::new(CONNECTIONS));
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let metrics = metrics.clone();
+        let (metrics, pulse) = (metrics.clone(), pulse.clone());
         tokio::spawn(async move {
-            let service =
-                service_fn(|request| std::future::ready(Ok::<_, Infallible>(answer(request.uri().path(), &metrics))));
+            let service = service_fn(|request| {
+                std::future::ready(Ok::<_, Infallible>(answer(request.uri().path(), &metrics, &pulse)))
+            });
             let connection = http1::Builder::new()
                 .keep_alive(false)
                 .max_buf_size(16_384)
@@ -35,8 +36,11 @@ pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>) {
     }
 }
 
-fn answer(path: &str, metrics: &Metrics) -> Response<String> {
+fn answer(path: &str, metrics: &Metrics, pulse: &Pulse) -> Response<String> {
     let (status, body) = match path {
+        "/healthz" | "/readyz" if pulse.vitals().stuck => {
+            (StatusCode::SERVICE_UNAVAILABLE, "the loop is stuck\n".into())
+        }
         "/readyz" if !metrics.is_ready() => {
             (StatusCode::SERVICE_UNAVAILABLE, "the view of the cluster is not current\n".into())
         }

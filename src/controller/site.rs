@@ -8,6 +8,7 @@ use std::{
 };
 
 use super::{
+    Shared,
     copies::Copies,
     reactor::Reactor,
     sources::{Source, Sources},
@@ -17,8 +18,9 @@ use crate::{
     cluster::{
         Api, Query,
         bindings::WireBinding,
-        watch::{Update, Wire, watch_prodded},
-        wire::{WireNamespace, WireRole},
+        ration::Rations,
+        watch::{Update, Wire, watch_tenants},
+        wire::{WireNamespace, WireRisk, WireRole},
     },
     engine::{
         binding::{Binding, BindingKey},
@@ -38,23 +40,22 @@ pub struct Site {
     pub snapshot: Snapshot,
     pub copies: Copies,
     pub interests: Dependents<Interest>,
-    /// Calls in flight: grants, and revocations.
-    pub flying: [usize; 2],
+    rations: Rations,
     /// The namespaces that are being created.
     pub creating: HashSet<String>,
 }
 
 impl Site {
     /// `hub_id` marks our bindings on a remote, and is empty on the hub.
-    pub fn new(api: Api, home: &str, hub_id: &str) -> Self {
-        let (snapshot, copies) = (Snapshot::new(home), Copies::new(hub_id));
+    pub fn new(api: Api, shared: &Shared, hub_id: &str) -> Self {
+        let (snapshot, copies) = (Snapshot::new(&shared.home), Copies::new(hub_id));
         Self {
             api,
             sources: Sources::default(),
             snapshot,
             copies,
             interests: Dependents::default(),
-            flying: [0; 2],
+            rations: Rations::new(shared.limits),
             creating: HashSet::new(),
         }
     }
@@ -81,9 +82,8 @@ impl Reactor {
         for source in [Source::RoleBindings, Source::ClusterRoleBindings] {
             self.watch::<WireBinding>(id, source, Self::on_binding);
         }
-        for source in [Source::Roles, Source::ClusterRoles] {
-            self.watch::<WireRole>(id, source, Self::on_role);
-        }
+        self.watch::<WireRisk>(id, Source::Roles, Self::on_role);
+        self.watch::<WireRole>(id, Source::ClusterRoles, Self::on_role);
         self.watch::<WireNamespace>(id, Source::Namespaces, Self::on_namespace);
     }
 
@@ -96,8 +96,10 @@ impl Reactor {
         let (sender, id) = (self.sender.clone(), id.clone());
         let Some(site) = self.site(&id) else { return };
         let api = site.api.clone();
-        site.sources.start(source, |serial, prod| {
-            watch_prodded::<W>(api, query, prod, move |update| {
+        let fresh = || source.limit().map(|limit| Arc::new(site.rations.for_watch(source.resource().plural, limit)));
+        let ration = site.sources.ration(source).cloned().or_else(fresh);
+        site.sources.start(source, ration.clone(), |serial, prod| {
+            watch_tenants::<W>(api, query, prod, ration, move |update| {
                 let id = id.clone();
                 // It fails only once the reactor is gone, which ends this watch too.
                 let _ = sender.send(Box::new(move |reactor: &mut Self| {
@@ -119,7 +121,7 @@ impl Reactor {
                 copies.watched(key, binding, false, snapshot)
             }
             Update::Deleted((key, binding)) => copies.watched(key, binding, true, snapshot),
-            Update::Health(_) => {}
+            Update::Unread(..) | Update::Health(_) => {}
         }
     }
 
@@ -177,7 +179,7 @@ pub fn take_accounts(
         }
         Update::Added(account) => (vec![account], true),
         Update::Deleted(account) => (vec![account], false),
-        Update::Modified(_) | Update::Health(_) => (Vec::new(), true),
+        Update::Modified(_) | Update::Unread(..) | Update::Health(_) => (Vec::new(), true),
     };
     let mut namespaces = HashSet::new();
     for (namespace, name, account) in accounts {
@@ -199,6 +201,6 @@ pub fn changes<'a, K: Clone + Eq + std::hash::Hash + 'a, V>(
             .collect(),
         Update::Added((key, value)) | Update::Modified((key, value)) => [(key, Some(value))].into(),
         Update::Deleted((key, _)) => [(key, None)].into(),
-        Update::Health(_) => HashMap::new(),
+        Update::Unread(..) | Update::Health(_) => HashMap::new(),
     }
 }

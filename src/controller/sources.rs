@@ -1,7 +1,7 @@
 //! The watches that the reactor depends on, and how far each can be believed.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -12,11 +12,12 @@ use tracing::{info, warn};
 use crate::{
     api::ObjectKind,
     cluster::{
+        ration::Ration,
         records,
         resource::{self, Resource},
         watch::Health,
     },
-    engine::{fault::Problem, record::RecordKind},
+    engine::{fault::Problem, limits::Limit, record::RecordKind, snapshot::Content},
 };
 
 /// A watch that stays broken this long while others work is lost, and what depends on it is taken back.
@@ -55,6 +56,29 @@ impl Source {
         }
     }
 
+    /// The total that its objects count towards, if tenants can write them.
+    pub fn limit(self) -> Option<Limit> {
+        match self {
+            Self::Delegations | Self::Records(RecordKind::Approval | RecordKind::Workspace) => {
+                Some(Limit::NamespaceSpecBytes)
+            }
+            Self::Objects(ObjectKind::Node) => None,
+            Self::RoleBindings | Self::Roles | Self::Namespaces | Self::Objects(_) => Some(Limit::NamespaceObjectBytes),
+            _ => None,
+        }
+    }
+
+    /// What a decision calls its objects, if it must know when some are left unread.
+    pub fn content(self) -> Option<Content> {
+        match self {
+            Self::RoleBindings => Some(Content::Bindings),
+            Self::Roles => Some(Content::Roles),
+            Self::Records(RecordKind::Approval) => Some(Content::Approvals),
+            Self::Objects(kind) => Some(Content::Objects(kind)),
+            _ => None,
+        }
+    }
+
     /// Whether every delegation depends on it.
     fn is_common(self) -> bool {
         !matches!(self, Self::Objects(_) | Self::Kubeconfigs)
@@ -66,6 +90,9 @@ struct Feed {
     serial: u64,
     /// Dropping it ends the watch.
     _task: JoinSet<()>,
+    ration: Option<Arc<Ration>>,
+    /// The namespaces of which it leaves something unread.
+    unread: HashSet<String>,
     prod: Arc<Notify>,
     prodded: bool,
     /// When it last showed that it holds nothing back.
@@ -90,17 +117,21 @@ impl Sources {
     pub fn start<F: Future<Output = ()> + Send + 'static>(
         &mut self,
         source: Source,
+        ration: Option<Arc<Ration>>,
         watch: impl FnOnce(u64, Arc<Notify>) -> F,
     ) {
         self.serial += 1;
         let (mut task, prod) = (JoinSet::new(), Arc::<Notify>::default());
         task.spawn(watch(self.serial, prod.clone()));
         let listed = self.is_listed(source);
+        let unread = self.feeds.remove(&source).map(|feed| feed.unread).unwrap_or_default();
         self.feeds.insert(
             source,
             Feed {
                 serial: self.serial,
                 _task: task,
+                ration,
+                unread,
                 prod,
                 prodded: false,
                 proven: None,
@@ -115,6 +146,26 @@ impl Sources {
 
     pub fn stop(&mut self, source: Source) {
         self.feeds.remove(&source);
+    }
+
+    /// A watch that is started again keeps its ration, so that what it has kept keeps its place.
+    pub fn ration(&self, source: Source) -> Option<&Arc<Ration>> {
+        self.feeds.get(&source)?.ration.as_ref()
+    }
+
+    pub fn note_unread(&mut self, source: Source, namespace: &str, problem: Option<&Problem>, cluster: Option<&str>) {
+        let Some(feed) = self.feeds.get_mut(&source) else { return };
+        match problem {
+            Some(problem) if feed.unread.insert(namespace.into()) => {
+                warn!(cluster, namespace, "some {} are left unread. {}", source.resource().plural, problem.message);
+            }
+            Some(_) => {}
+            None => drop(feed.unread.remove(namespace)),
+        }
+    }
+
+    pub fn unread(&self) -> usize {
+        self.feeds.values().map(|feed| feed.unread.len()).sum()
     }
 
     pub fn is_live(&self, source: Source, serial: u64) -> bool {

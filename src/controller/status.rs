@@ -1,6 +1,9 @@
 //! Writes a delegation's status and finalizer. Neither ever stands before a write to a binding.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use serde_json::{Value, json};
 
@@ -16,7 +19,7 @@ use crate::{
         seal::Sealer,
         wire::{Stored, with_our_finalizer},
     },
-    engine::plan::Uid,
+    engine::{plan::Uid, report::fit},
 };
 
 /// A delegation whose watched objects churn records them once in this long, after a burst of five.
@@ -24,6 +27,9 @@ const PACE: Duration = Duration::from_secs(1);
 
 enum Sync {
     Status(Value),
+    /// The same, in spite of writes to the rest of the object. Whoever may make those could make them without end, and
+    /// a status that is kept out goes on lending through the webhooks.
+    Contested(Vec<Value>),
     Finalizers(Value),
 }
 
@@ -33,20 +39,22 @@ impl Reactor {
         let Some(entry) = self.entries.get(uid) else { return };
         let urgent = entry.stored.urgent || finalizers(entry, self.is_clear(uid)).is_some();
         let paced = entry.stored.allowance.filter(|_| !urgent && !self.is_stopping());
-        self.sync_at(uid, paced.unwrap_or(self.time.instant).max(self.time.instant));
+        match paced.filter(|at| *at > self.time.instant) {
+            Some(at) => self.outbox.delay_status(uid, at),
+            None => self.sync_now(uid, false),
+        }
     }
 
-    /// For a status that itself gives or takes access, since the webhooks go by it. It waits behind no binding.
-    pub fn sync_first(&mut self, uid: &Uid) {
-        self.sync_at(uid, self.time.instant.checked_sub(super::writes::STARVED).unwrap_or(self.time.instant));
-    }
-
-    fn sync_at(&mut self, uid: &Uid, at: Instant) {
-        self.syncs.set(uid, Some(self.syncs.get(uid).map_or(at, |earlier| earlier.min(at))));
+    /// With `first`, the status itself gives or takes access, so it waits behind no binding.
+    pub fn sync_now(&mut self, uid: &Uid, first: bool) {
+        if let Some(entry) = self.entries.get(uid) {
+            let first = first || entry.verdict.as_ref().is_some_and(|verdict| verdict.awaits_storing);
+            self.outbox.queue_status(uid, &entry.delegation.namespace, first, self.time.instant);
+        }
     }
 
     /// Makes the next write that the delegation needs, if any.
-    pub fn sync(&mut self, uid: &Uid) {
+    pub fn sync(&mut self, uid: &Uid, namespace: &Arc<str>) {
         let (settled, clear) = (self.is_settled(uid), self.is_clear(uid));
         let Some(entry) =
             self.entries.get_mut(uid).filter(|entry| !entry.stored.flying && entry.verdict.is_some() && settled)
@@ -57,32 +65,36 @@ impl Reactor {
         let burst = self.time.instant.checked_sub(PACE * 5).unwrap_or(self.time.instant);
         entry.stored.allowance = Some(entry.stored.allowance.unwrap_or(burst).clamp(burst, self.time.instant) + PACE);
         entry.stored.flying = true;
-        self.flying.syncs += 1;
+        self.outbox.status_begun(namespace);
         let path = DELEGATIONS.one(&entry.delegation.namespace, &entry.delegation.name);
         let (api, mandate, uid) = (self.shared.api.clone(), self.mandate.clone(), uid.clone());
         let call = async move {
             Some(match sync {
                 _ if !mandate.holds() => return None,
                 Sync::Status(body) => api.replace(&format!("{path}/status"), &body).await,
+                Sync::Contested(operations) => api.patch(&format!("{path}/status"), &operations).await,
                 Sync::Finalizers(body) => api.merge(&path, &body).await,
             })
         };
-        self.call(call, move |reactor, result| reactor.synced(&uid, result));
+        let namespace = namespace.clone();
+        self.call(call, move |reactor, result| {
+            reactor.outbox.status_sent(&namespace);
+            reactor.synced(&uid, result);
+        });
     }
 
     fn synced(&mut self, uid: &Uid, result: Option<Result<Stored, ApiError>>) {
-        self.flying.syncs -= 1;
         let Some(entry) = self.entries.get_mut(uid) else { return };
         entry.stored.flying = false;
         match result {
             Some(Ok(stored)) => {
-                entry.stored.failures = 0;
+                (entry.stored.failures, entry.stored.contested) = (0, false);
                 // With its last finalizer off it is gone, whatever the reply shows.
                 if entry.delegation.deleting && !stored.metadata.has_our_finalizer() {
                     entry.stored.finalizers.clear();
                     return;
                 }
-                self.put_delegation(&stored, false);
+                self.put_reply(stored);
                 self.queue_sync(uid);
             }
             Some(Err(error)) => {
@@ -90,14 +102,19 @@ impl Reactor {
                 entry.stored.urgent = true;
                 let failures = entry.stored.failures;
                 // After a conflict the watch brings what we missed, and the write is made again.
-                if !error.is_conflict() && !error.is_not_found() {
+                let outrun = error.is_conflict() || (entry.stored.contested && error.code() == Some(422));
+                entry.stored.contested = error.is_conflict() && failures > 1;
+                if !outrun && !error.is_not_found() {
                     self.shared.metrics.error("status");
                     if failures == 1 {
                         let delegation = entry.delegation.path();
                         tracing::warn!(delegation, "cannot write the status, and will keep trying: {error}");
                     }
                 }
-                self.sync_at(uid, Instant::now() + Duration::from_millis(10 << failures.min(9)));
+                self.outbox.delay_status(
+                    uid,
+                    Instant::now() + Duration::from_millis(10 << failures.min(if outrun { 5 } else { 9 })),
+                );
             }
             None => {}
         }
@@ -119,6 +136,7 @@ fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<Sync> {
     let mut metadata = json!({"uid": delegation.uid, "resourceVersion": entry.stored.version.to_string()});
     let mut status = entry.status.clone();
     status.checkpoint = serde_json::to_string(&entry.memory).ok()?;
+    fit(&mut status);
     entry.stored.urgent = false;
     if digest(&status) == entry.stored.digest || (delegation.deleting && clear) {
         metadata["finalizers"] = json!(finalizers(entry, clear)?);
@@ -126,7 +144,16 @@ fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<Sync> {
     }
     status.seal = sealer.seal(&delegation.uid, entry.stored.serial + 1, &status.checkpoint);
     if !entry.stored.sent.contains(&status.seal) {
+        // While writes keep failing, only the latest few can still be on their way.
+        entry.stored.sent.drain(..entry.stored.sent.len().saturating_sub(63));
         entry.stored.sent.push(status.seal.clone());
+    }
+    if entry.stored.contested {
+        let test = |path: &str, value: &str| json!({"op": "test", "path": path, "value": value});
+        let mut operations = vec![test("/metadata/uid", &delegation.uid)];
+        operations.extend((!entry.stored.seal.is_empty()).then(|| test("/status/seal", &entry.stored.seal)));
+        operations.push(json!({"op": "add", "path": "/status", "value": status}));
+        return Some(Sync::Contested(operations));
     }
     metadata["name"] = json!(delegation.name);
     // The API server takes only the status from this, so the spec need not be sent.

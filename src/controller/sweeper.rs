@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
+    sync::Arc,
     time::Duration,
 };
 
@@ -10,7 +11,7 @@ use jiff::{SignedDuration, Timestamp};
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::{Shared, audit::Transition};
+use super::{Shared, audit::Transition, pulse::Role};
 use crate::{
     cluster::{
         ApiError,
@@ -22,6 +23,7 @@ use crate::{
     engine::{
         binding::{Binding, BindingKey},
         time::plus,
+        turns::{Ticket, Turns},
     },
 };
 
@@ -30,27 +32,58 @@ pub const GRACE: Duration = Duration::from_secs(2);
 pub const CONCURRENCY: usize = 16;
 const RETRY: SignedDuration = SignedDuration::from_millis(500);
 
+/// The bindings that have an expiry.
 #[derive(Default)]
 struct Expiring {
-    bindings: HashMap<BindingKey, (Timestamp, Binding)>,
-    order: BTreeSet<(Timestamp, BindingKey)>,
+    bindings: HashMap<BindingKey, (Place, Binding)>,
+    later: BTreeSet<(Timestamp, BindingKey)>,
+    due: Turns<BindingKey>,
+}
+
+enum Place {
+    Later(Timestamp),
+    Due(Ticket),
 }
 
 impl Expiring {
     fn remove(&mut self, key: &BindingKey) -> Option<Binding> {
-        let (at, binding) = self.bindings.remove(key)?;
-        self.order.remove(&(at, key.clone()));
+        let (place, binding) = self.bindings.remove(key)?;
+        match place {
+            Place::Later(at) => drop(self.later.remove(&(at, key.clone()))),
+            Place::Due(ticket) => drop(self.due.remove(&ticket)),
+        }
         Some(binding)
     }
 
     fn insert(&mut self, key: BindingKey, binding: Binding, not_before: Timestamp) {
+        // A write that leaves its expiry alone does not cost it its place.
+        if let Some((_, known)) =
+            self.bindings.get_mut(&key).filter(|(_, known)| known.grant.mark == binding.grant.mark)
+        {
+            *known = binding;
+            return;
+        }
         self.remove(&key);
         // What a hub has put here is for that hub, or for `sad sweep`.
         if let Some(expires) = binding.grant.expires().filter(|_| binding.grant.is_lent_by("")) {
             let at = plus(expires, SignedDuration::from_secs(GRACE.as_secs() as i64)).max(not_before);
-            self.order.insert((at, key.clone()));
-            self.bindings.insert(key, (at, binding));
+            self.later.insert((at, key.clone()));
+            self.bindings.insert(key, (Place::Later(at), binding));
         }
+    }
+
+    /// The next to remove, and the namespace whose slot it has taken.
+    fn next(&mut self, now: Timestamp) -> Option<(Arc<str>, BindingKey, Binding)> {
+        while self.later.first().is_some_and(|(at, _)| *at <= now)
+            && let Some((_, key)) = self.later.pop_first()
+            && let Some((place, binding)) = self.bindings.get_mut(&key)
+        {
+            *place = Place::Due(self.due.push(binding.grant.lender(), 0, key));
+        }
+        let (namespace, key) = self.due.pop_within(CONCURRENCY, |_, _, _, _| true)?;
+        let binding = self.remove(&key)?;
+        self.due.start(&namespace);
+        Some((namespace, key, binding))
     }
 }
 
@@ -69,14 +102,16 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
     let mut failing = BTreeSet::new();
     loop {
         let now = shared.clock.now();
-        while removals.len() < CONCURRENCY
-            && let Some((_, key)) = expiring.order.first().filter(|(at, _)| *at <= now).cloned()
-            && let Some(binding) = expiring.remove(&key)
-        {
-            removals.spawn(remove(shared.clone(), key, binding, "the binding is past its expires-at"));
+        while let Some((namespace, key, binding)) = expiring.next(now) {
+            let removal = remove(shared.clone(), key, binding, "the binding is past its expires-at");
+            removals.spawn(async { (namespace, removal.await) });
         }
-        shared.metrics.overdue.set(failing.len() as i64);
-        let next = expiring.order.first().map(|(at, _)| *at).filter(|_| removals.len() < CONCURRENCY);
+        // Otherwise the loop speaks for this replica.
+        let standing_by = || shared.pulse.vitals().role == Role::StandingBy;
+        if standing_by() {
+            shared.metrics.overdue.set(failing.len() as i64);
+        }
+        let next = expiring.later.first().map(|(at, _)| *at);
         tokio::select! {
             Some((cluster, update)) = updates.recv() => match update {
                 Update::Listed(items, _) => {
@@ -93,18 +128,21 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
                     failing.remove(&key);
                     expiring.remove(&key);
                 }
+                Update::Unread(..) => {}
                 Update::Health(health) => {
                     let was = std::mem::replace(&mut current[usize::from(cluster)], matches!(health, Health::Current));
                     if let (Health::Broken { error, .. }, true) = (health, was) {
                         shared.metrics.error("watch");
                         warn!("cannot watch lent bindings: {error}");
                     }
-                    shared.metrics.set_ready(current == [true; 2]);
+                    if standing_by() {
+                        shared.metrics.set_ready(current == [true; 2]);
+                    }
                 }
             },
-            Some(Ok((key, binding, result))) = removals.join_next() => match result {
-                // A conflict means that it has been written since. The watch brings what it says now.
-                Err(error) if !error.is_conflict() => {
+            Some(Ok((namespace, (key, binding, result)))) = removals.join_next() => {
+                expiring.due.finish(&namespace);
+                if let Err(error) = result {
                     shared.metrics.error("revoke");
                     if failing.insert(key.clone()) {
                         warn!("cannot remove {key}, and will keep trying: {error}");
@@ -112,9 +150,10 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
                     if !expiring.bindings.contains_key(&key) {
                         expiring.insert(key, binding, plus(shared.clock.now(), RETRY));
                     }
+                } else {
+                    failing.remove(&key);
                 }
-                _ => drop(failing.remove(&key)),
-            },
+            }
             () = tokio::time::sleep(shared.clock.sleep_for(next)) => {}
         }
     }
@@ -133,14 +172,14 @@ async fn remove(
     binding: Binding,
     why: &'static str,
 ) -> (BindingKey, Binding, Result<bool, ApiError>) {
-    let result = bindings::remove(&shared.api, &key, &binding, true).await;
+    let result = bindings::remove_unless_renewed(&shared.api, &key, &binding).await;
     if let Ok(true) = result {
         let now = shared.clock.now();
         let transition = Transition::removal(&key, &binding.grant, why);
         transition.publish(&shared.metrics, now);
         // The log line is the lasting record. An Event must not hold up the next removal.
         tokio::spawn(async move {
-            if events::record(&shared.api, &Transition::event(&[transition], now)).await.is_err() {
+            if events::record(&shared.api, &transition.event(now)).await.is_err() {
                 shared.metrics.error("event");
             }
         });

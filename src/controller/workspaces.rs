@@ -52,9 +52,17 @@ impl Reactor {
         if finalized && due && !std::mem::replace(&mut held.writing, true) {
             let (api, workspace, uid, retry) =
                 (self.shared.api.clone(), workspace.clone(), uid.clone(), last.is_some());
+            let turn = self.turnstile.turn(&meta.namespace);
             let call = async move {
                 tokio::time::sleep(Duration::from_secs(if retry { 5 } else { 0 })).await;
-                if deleting { dismantle(&api, &workspace).await } else { provision(&api, &workspace, &objects).await }
+                turn.run(async || {
+                    if deleting {
+                        dismantle(&api, &workspace).await
+                    } else {
+                        provision(&api, &workspace, &objects).await
+                    }
+                })
+                .await
             };
             self.call(call, move |reactor, result| {
                 reactor

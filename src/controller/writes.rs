@@ -1,8 +1,12 @@
 //! Sends what is queued, most urgent first: revocations, grants, status, Events.
 //!
 //! Each class has slots of its own, so a revocation never waits for a call of another class, even one that hangs.
+//! Within each, namespaces take turns.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use serde_json::{Value, json};
 
@@ -10,77 +14,63 @@ use super::{
     copies::{Job, Outcome},
     errand::Errand,
     fleet::Remote,
-    reactor::Reactor,
+    outbox::Pending,
+    reactor::{Reactor, SLICE},
     site::{Site, SiteId},
 };
 use crate::{
     cluster::{Api, events, resource::NAMESPACES},
-    engine::{fault::Problem, plan::Uid},
+    engine::{
+        fault::Problem,
+        plan::{Delegation, Uid},
+    },
 };
 
 const REVOCATIONS: usize = 16;
 const GRANTS: usize = 16;
-const RECORDS: usize = 8;
-/// A status or an Event that has waited this long gets one slot, however busy the classes above it are.
-pub const STARVED: Duration = Duration::from_secs(5);
-
+/// From this many of a namespace's bindings in flight, they count as a burst.
 const BURST: usize = 2;
-/// While more than [`BURST`] bindings are written at a time, status and Events wait for a pause this long. They cost the API server
-/// more than the bindings do, and would slow the rest of the burst.
-const LULL: Duration = Duration::from_millis(50);
-
-/// Calls in flight, besides those that each site has for its bindings.
-#[derive(Default)]
-pub struct Flying {
-    pub syncs: usize,
-    events: usize,
-    /// When the burst of bindings will count as over.
-    lull: Option<Instant>,
-}
 
 impl Reactor {
     pub fn make_calls(&mut self) {
         self.site_ids().iter().for_each(|id| self.send_bindings(id));
-        let now = Instant::now();
-        while self.sync_due().is_some_and(|due| due <= now)
-            && let Some((_, uid)) = self.syncs.pop(now)
-        {
-            self.sync(&uid);
+        let (began, may_grant) = (Instant::now(), self.may_grant());
+        for uid in self.outbox.due_statuses(began) {
+            self.sync_now(&uid, false);
         }
-        while self.event_due().is_some_and(|due| due <= now) {
-            self.send_event();
+        let crowded = self.hub.copies.has_queued(true) || (may_grant && self.hub.copies.has_queued(false));
+        self.statuses_left = false;
+        loop {
+            let (copies, agenda, now) = (&self.hub.copies, &self.agenda, Instant::now());
+            let is_busy = |namespace: &str| {
+                copies.has_queued_in(true, namespace)
+                    || (may_grant && copies.has_queued_in(false, namespace))
+                    || agenda.is_resting(namespace, now)
+            };
+            if now > began + SLICE {
+                self.statuses_left = true;
+                return;
+            } else if let Some((namespace, uid)) = self.outbox.next_status(crowded, is_busy, now) {
+                self.sync(&uid, &namespace);
+                self.agenda.worked(&namespace, now, Instant::now());
+            } else if let Some((namespace, pending)) = self.outbox.next_event(crowded, is_busy, now) {
+                self.send_event(namespace, pending);
+            } else {
+                return;
+            }
         }
-    }
-
-    /// When a status or an Event can next be sent, unless a call finishes first.
-    pub fn next_call(&self) -> Option<Instant> {
-        self.sync_due().into_iter().chain(self.event_due()).min()
-    }
-
-    fn bindings_wait(&self) -> bool {
-        self.hub.copies.has_queued(true) || (self.may_grant() && self.hub.copies.has_queued(false))
-    }
-
-    fn sync_due(&self) -> Option<Instant> {
-        turn(self.syncs.next()?, self.flying.syncs, self.bindings_wait(), self.flying.lull)
-    }
-
-    fn event_due(&self) -> Option<Instant> {
-        let syncs_wait = self.syncs.next().is_some_and(|due| due <= self.time.instant);
-        turn(self.events.front()?.1, self.flying.events, self.bindings_wait() || syncs_wait, self.flying.lull)
     }
 
     pub fn is_idle(&self) -> bool {
-        let flying = self.flying.syncs + self.flying.events + self.sites().flat_map(|site| site.flying).sum::<usize>();
-        flying == 0 && self.syncs.next().is_none() && self.events.is_empty()
+        self.outbox.is_idle() && self.agenda.is_empty() && self.sites().all(|site| site.copies.in_flight(None) == 0)
     }
 
     fn send_bindings(&mut self, id: &SiteId) {
         let may_grant = self.may_grant() && id.as_ref().is_none_or(|id| self.fleet.may_grant(id));
-        let Site { sources, copies, flying, api, .. } = &mut self.hub;
-        let (copies, flying, api) = match id.as_ref().map(|id| self.fleet.remotes.get_mut(id)) {
-            None => (copies, flying, api.clone()),
-            Some(Some(Remote { site, .. })) => (&mut site.copies, &mut site.flying, site.api.clone()),
+        let Site { sources, copies, api, .. } = &mut self.hub;
+        let (copies, api) = match id.as_ref().map(|id| self.fleet.remotes.get_mut(id)) {
+            None => (copies, api.clone()),
+            Some(Some(Remote { site, .. })) => (&mut site.copies, site.api.clone()),
             Some(None) => return,
         };
         let mut jobs = Vec::new();
@@ -95,14 +85,11 @@ impl Reactor {
             };
             // A revocation waits for no second look and may land at any time, so it adds nobody in the same write.
             let mut may_grant = |uid: &Uid| {
-                !revocation && self.entries.get(uid).is_some_and(|it| self.doubts.clear(it, sources, self.time.now))
+                !revocation
+                    && !self.agenda.awaits_decision(uid)
+                    && self.entries.get(uid).is_some_and(|it| self.doubts.clear(it, sources, self.time.now))
             };
-            while flying[usize::from(revocation)] < slots
-                && let Some(job) = copies.next_job(revocation, &mut may_grant)
-            {
-                flying[usize::from(job.revokes)] += 1;
-                jobs.push(job);
-            }
+            jobs.extend(std::iter::from_fn(|| copies.next_job(revocation, slots, &mut may_grant)));
         }
         jobs.into_iter().for_each(|job| self.send_job(id.clone(), api.clone(), job));
     }
@@ -118,25 +105,28 @@ impl Reactor {
             }
             finding.into_iter().for_each(|finding| reactor.take_finding(finding));
             let Some(site) = reactor.site(&id) else { return };
-            site.flying[usize::from(job.revokes)] -= 1;
+            let namespace = job.namespace.clone();
             site.copies.finish(job, outcome, &mut site.snapshot);
-            if id.is_none() && site.flying.iter().sum::<usize>() >= BURST {
-                reactor.flying.lull = Some(Instant::now() + LULL);
+            if id.is_none() && site.copies.in_flight(Some(&namespace)) >= BURST {
+                reactor.outbox.note_burst(&namespace, Instant::now());
             }
         });
     }
 
     /// Creates a namespace for a delegation, which is decided again once that has been tried.
-    pub fn create_namespace(&mut self, id: &SiteId, name: String, uid: &Uid) {
-        let (mandate, id, uid) = (self.mandate.clone(), id.clone(), uid.clone());
+    pub fn create_namespace(&mut self, id: &SiteId, name: String, delegation: &Delegation) {
+        let (mandate, id, uid) = (self.mandate.clone(), id.clone(), delegation.uid.clone());
         let Some(api) = self.site(&id).and_then(|site| site.creating.insert(name.clone()).then(|| site.api.clone()))
         else {
             return;
         };
         let body = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}});
+        let turn = self.turnstile.turn(&delegation.namespace);
         let call = async move {
-            let error =
-                if mandate.holds() { api.create::<Value>(&NAMESPACES.all(""), &body).await.err() } else { None };
+            let create = async || {
+                if mandate.holds() { api.create::<Value>(&NAMESPACES.all(""), &body).await.err() } else { None }
+            };
+            let error = turn.run(create).await;
             tokio::time::sleep(Duration::from_secs(if error.is_some() { 2 } else { 1 })).await;
             error.filter(|error| !error.is_conflict())
         };
@@ -150,32 +140,18 @@ impl Reactor {
         });
     }
 
-    fn send_event(&mut self) {
-        let Some((event, _, failures)) = self.events.pop_front() else { return };
-        self.flying.events += 1;
+    fn send_event(&mut self, namespace: Arc<str>, pending: Pending) {
         let api = self.shared.api.clone();
-        self.call(async move { (events::record(&api, &event).await, event) }, move |reactor, (result, event)| {
-            reactor.flying.events -= 1;
-            if let Err(error) = result {
+        self.call(
+            async move { (events::record(&api, &pending.event).await, pending) },
+            move |reactor, (result, pending)| {
+                reactor.outbox.event_sent(&namespace);
+                let Err(error) = result else { return };
                 reactor.shared.metrics.error("event");
-                match failures {
-                    0..5 => reactor.events.push_back((
-                        event,
-                        Instant::now() + Duration::from_millis(250 << failures),
-                        failures + 1,
-                    )),
-                    _ => {
-                        tracing::warn!(delegation = crate::text::plain(&event.owner), "cannot record an Event: {error}")
-                    }
+                if let Some(event) = reactor.outbox.retry_event(pending, Instant::now()) {
+                    tracing::warn!(delegation = crate::text::plain(&event.owner), "cannot record an Event: {error}");
                 }
-            }
-        });
+            },
+        );
     }
-}
-
-/// When something queued for `due` may go, given how many of its class are in flight and whether a class above waits.
-fn turn(due: Instant, flying: usize, outranked: bool, lull: Option<Instant>) -> Option<Instant> {
-    let starved = (flying == 0).then(|| due + STARVED);
-    let free = (!outranked && flying < RECORDS).then(|| due.max(lull.unwrap_or(due)));
-    starved.into_iter().chain(free).min()
 }

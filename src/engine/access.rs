@@ -1,18 +1,20 @@
 //! Answers "may this user do that?" from RBAC objects, and from what is lent with no binding.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use jiff::Timestamp;
 
 use super::{
     binding::{BindingKey, Grant, RoleRef},
     index::Dependents,
+    limits::{Budget, Limits},
     plan::{Delegation, Origin, Uid},
     reach::{self, Loan},
     rules::Action,
     snapshot::{Interest, RoleKey, Snapshot},
     state::Lent,
     subject::Subject,
+    turns::Turns,
 };
 
 /// The identities that the webhooks never judge, or a cluster could not start without them: the control plane's and
@@ -25,6 +27,8 @@ pub const EXEMPT_USERS: [&str; 5] = [
     "system:serviceaccount:sad-system:sad-sweeper",
 ];
 pub const EXEMPT_GROUPS: [&str; 3] = ["system:masters", "system:nodes", "system:serviceaccounts:kube-system"];
+
+const REFRESH_STEPS: u64 = 500_000;
 
 /// Who makes a request: a user, and then their groups.
 #[derive(Clone, Debug)]
@@ -63,13 +67,17 @@ pub struct Authority {
     by_subject: Dependents<Subject>,
     by_place: Dependents<String>,
     by_interest: Dependents<Interest>,
+    limits: Limits,
+    /// Those whose loans are out of date. They lend nothing until they have had their turn.
+    stale: HashSet<Uid>,
+    turns: Turns<Uid>,
     /// What has changed in the snapshot since [`Self::refresh`].
     pub changed: Vec<Interest>,
 }
 
 impl Authority {
-    pub fn new(home: &str) -> Self {
-        Self { snapshot: Snapshot::new(home), ..Self::default() }
+    pub fn new(home: &str, limits: Limits) -> Self {
+        Self { snapshot: Snapshot::new(home), limits, ..Self::default() }
     }
 
     pub fn binding_keys(&self) -> impl Iterator<Item = &BindingKey> {
@@ -98,10 +106,12 @@ impl Authority {
     }
 
     /// Notes what a delegation lends with no binding, or with `None`, that it lends nothing so.
-    pub fn set_open(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) {
-        let before = self.open.remove(uid);
+    /// Returns the steps that it took.
+    pub fn set_open(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) -> u64 {
+        let (before, budget) = (self.open.remove(uid), Budget::full(self.limits));
+        self.stale.remove(uid);
         let after = open.and_then(|(delegation, lent)| {
-            let mut loan = reach::resolve(delegation.plan.as_ref().ok()?, &self.snapshot, &self.snapshot);
+            let mut loan = reach::resolve(delegation.plan.as_ref().ok()?, &self.snapshot, &self.snapshot, &budget);
             loan.roles.retain(|_| delegation.uses_authorizer());
             loan.interests = std::mem::take(&mut loan.interests)
                 .into_iter()
@@ -122,20 +132,29 @@ impl Authority {
         self.by_place.update(uid, old.1, new.1);
         self.by_interest.update(uid, old.2, new.2);
         self.open.extend(after.map(|after| (uid.clone(), after)));
+        budget.steps()
     }
 
-    /// Works out again what is lent by each delegation that the changes touch, or with `all`, by every one.
-    pub fn refresh(&mut self, all: bool) {
-        let changed = std::mem::take(&mut self.changed);
-        let stale: BTreeSet<Uid> = if all {
-            self.open.keys().cloned().collect()
-        } else {
-            changed.iter().flat_map(|it| self.by_interest.of(it)).cloned().collect()
-        };
-        for uid in stale {
-            let open = self.open.get(&uid).map(|open| (open.delegation.clone(), open.lent));
-            self.set_open(&uid, open);
+    /// Notes that each delegation that the changes touch, or with `all` every one, must be worked out again, and works
+    /// out as many as a few milliseconds allow. Returns whether any are left.
+    pub fn refresh(&mut self, all: bool) -> bool {
+        let changed: BTreeSet<Interest> = self.changed.drain(..).collect();
+        let touched = changed.iter().flat_map(|it| self.by_interest.of(it)).chain(self.open.keys().take_while(|_| all));
+        for (uid, open) in touched.filter_map(|uid| self.open.get_key_value(uid)) {
+            if self.stale.insert(uid.clone()) {
+                self.turns.push(&open.delegation.namespace, 0, uid.clone());
+            }
         }
+        let mut steps = 0;
+        while steps < REFRESH_STEPS
+            && let Some((_, uid)) = self.turns.pop(|_, _, _, _| true)
+        {
+            let open = self.open.get(&uid).filter(|_| self.stale.contains(&uid));
+            steps += open
+                .map(|open| (open.delegation.clone(), open.lent))
+                .map_or(0, |open| 500 + self.set_open(&uid, Some(open)));
+        }
+        !self.stale.is_empty()
     }
 
     /// What is open to the caller at this instant, and may apply in `namespace`. It reads the shorter of two indexes.
@@ -145,28 +164,36 @@ impl Authority {
             <= places.iter().map(|place| self.by_place.count(place)).sum();
         let of_subjects = caller.0.iter().filter(move |_| by_subject).flat_map(|subject| self.by_subject.of(subject));
         let of_places = places.into_iter().filter(move |_| !by_subject).flat_map(|place| self.by_place.of(&place));
-        of_subjects.chain(of_places).filter_map(|uid| self.open.get(uid)).filter(move |open| {
-            (open.lent.from <= now && open.lent.until.is_none_or(|end| now < end))
-                && caller.0.iter().any(|subject| open.loan.subjects.binary_search(subject).is_ok())
-                && self.snapshot.namespaces.get(&open.delegation.namespace).is_some_and(|own| !own.terminating)
-        })
+        of_subjects
+            .chain(of_places)
+            .filter(|uid| !self.stale.contains(*uid))
+            .filter_map(|uid| self.open.get(uid))
+            .filter(move |open| {
+                (open.lent.from <= now && open.lent.until.is_none_or(|end| now < end))
+                    && caller.0.iter().any(|subject| open.loan.subjects.binary_search(subject).is_ok())
+                    && self.snapshot.namespaces.get(&open.delegation.namespace).is_some_and(|own| !own.terminating)
+            })
     }
 
-    fn role_allows(&self, role: &RoleRef, bound_in: &str, action: &Action) -> bool {
-        self.snapshot
-            .roles
-            .get(&RoleKey::of(role, bound_in))
-            .is_some_and(|role| role.rules.iter().any(|rule| rule.allows(action)))
+    /// False once the request has cost as much as a decision may.
+    fn role_allows(&self, role: &RoleRef, bound_in: &str, action: &Action, budget: &Budget) -> bool {
+        let rules = budget
+            .spend(20)
+            .then(|| self.snapshot.roles.get(&RoleKey::of(role, bound_in)))
+            .flatten()
+            .map(|role| &role.rules);
+        rules.into_iter().flatten().take_while(|rule| budget.spend(rule.entries())).any(|rule| rule.allows(action))
     }
 
     /// The delegation, if any, by which the authorizer lends the caller this action now.
     pub fn lender(&self, caller: &Caller, action: &Action, now: Timestamp) -> Option<String> {
+        let budget = &Budget::full(self.limits);
         let covers = |open: &&Open| {
             ["", action.namespace()].into_iter().any(|place| {
                 let from_here = open.loan.roles.range((place.to_owned(), RoleRef::local(""))..);
                 from_here
                     .take_while(|(namespace, _)| namespace == place)
-                    .any(|(_, role)| self.role_allows(role, place, action))
+                    .any(|(_, role)| self.role_allows(role, place, action, budget))
             })
         };
         self.open_to(caller, action.namespace(), now).find(covers).map(|open| open.delegation.path())
@@ -174,15 +201,15 @@ impl Authority {
 
     /// As RBAC would answer, but that a lent binding past its expiry counts for nothing, and that the lender counts.
     pub fn allows(&self, caller: &Caller, action: &Action, now: Timestamp) -> bool {
-        let holdings = caller
-            .0
-            .iter()
-            .flat_map(|subject| self.snapshot.holdings(subject).iter().chain(self.lent.holdings(subject)));
-        let mut applicable =
-            holdings.filter(|(key, _)| key.namespace.is_empty() || *key.namespace == *action.namespace());
+        let budget = &Budget::full(self.limits);
+        let places =
+            ["", action.namespace()].into_iter().flat_map(|place| caller.0.iter().map(move |subject| (subject, place)));
+        let mut applicable = places.flat_map(|(subject, place)| {
+            self.snapshot.holdings_in(subject, place).iter().chain(self.lent.holdings_in(subject, place))
+        });
         let unexpired =
             |key: &BindingKey| self.bindings.get(key).is_some_and(|grant| grant.expires().is_none_or(|end| now < end));
-        applicable.any(|(key, role)| self.role_allows(role, &key.namespace, action) && unexpired(key))
+        applicable.any(|(key, role)| self.role_allows(role, &key.namespace, action, budget) && unexpired(key))
             || self.lender(caller, action, now).is_some()
     }
 

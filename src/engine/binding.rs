@@ -86,6 +86,11 @@ impl Grant {
         self.mark.as_ref()?.expires
     }
 
+    /// The namespace of the delegation that lent it.
+    pub fn lender(&self) -> &str {
+        self.mark.as_ref().and_then(|mark| mark.owner.split('/').next()).unwrap_or_default()
+    }
+
     /// Whether it was lent by this hub, or with an empty `hub`, by this cluster's own controller.
     pub fn is_lent_by(&self, hub: &str) -> bool {
         self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub)
@@ -121,7 +126,7 @@ impl Grant {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Write {
     Create(Grant),
-    /// `narrows` is true when someone loses access by it.
+    /// `narrows` is true when someone loses access by it, now or later.
     Replace {
         grant: Grant,
         narrows: bool,
@@ -156,7 +161,8 @@ pub fn next_write(wanted: Option<&Grant>, held: Option<&Binding>, may_grant: boo
     if grant.subjects.is_empty() {
         return Some(Write::Delete);
     }
-    let narrows = held.grant.exceeds(&grant);
+    let ends_sooner = earliest(grant.expires(), held.grant.expires()) != held.grant.expires();
+    let narrows = held.grant.exceeds(&grant) || (ends_sooner && !grant.exceeds(&held.grant));
     (grant != held.grant).then_some(Write::Replace { grant, narrows })
 }
 

@@ -1,11 +1,12 @@
 //! Event triggers that are satisfied by how objects stand, rather than by a change to them.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use jiff::Timestamp;
 
 use super::{
     rounds::Rounds,
+    snapshot::Object,
     state::{ObjectRef, Progress, Stage, State},
     trigger::Event,
 };
@@ -14,11 +15,20 @@ use super::{
 pub fn release(rounds: &Rounds, state: &mut State) {
     for (trigger, event) in rounds.timing.openers.events() {
         let Some(progress) = state.progress.get_mut(&trigger.id).filter(|it| !it.spent.is_empty()) else { continue };
-        let objects = rounds.snapshot.objects(event.kind, rounds.namespace, &event.name).map(|(_, object)| object);
-        let reporting: BTreeSet<u64> =
-            objects.filter(|object| event.reported_since(object).is_some()).map(|object| object.id).collect();
+        let reporting = reporting(rounds, event);
         progress.spent.retain(|id| reporting.contains(id));
     }
+}
+
+/// Lets no object that reports a condition open a window, since it is not known which of them have already.
+pub fn spend_all(rounds: &Rounds, state: &mut State) {
+    for (trigger, event) in rounds.timing.openers.events() {
+        state.progress.entry(trigger.id.clone()).and_modify(|progress| progress.spent = reporting(rounds, event));
+    }
+}
+
+fn reporting(rounds: &Rounds, event: &Event) -> BTreeSet<u64> {
+    rounds.objects(event).filter(|object| event.reported_since(object).is_some()).map(|object| object.id).collect()
 }
 
 /// Satisfies the armed triggers whose objects stood as they ask by `to`.
@@ -46,7 +56,7 @@ pub fn check(rounds: &Rounds, state: &mut State, to: Timestamp) {
 
 /// The objects that opened a window, all of which a `sameObject` trigger waits for.
 pub fn awaited<'a>(event: &'a Event, openers: &'a [ObjectRef]) -> impl Iterator<Item = &'a ObjectRef> {
-    openers.iter().filter(|opener| opener.kind == event.kind && event.name.matches(&opener.name))
+    openers.iter().filter(|opener| opener.kind == event.kind)
 }
 
 fn check_same_objects(
@@ -58,14 +68,16 @@ fn check_same_objects(
     at: impl Fn(Timestamp) -> Option<Timestamp>,
 ) {
     let mut last = first;
-    for opener in awaited(event, openers) {
-        let counted =
-            match rounds.snapshot.object(event.kind, rounds.namespace, &opener.name).filter(|it| it.id == opener.id) {
-                Some(object) => event.reported_since(object).filter(|_| event.selects(object)).and_then(&at),
-                None => Some(first),
-            };
-        if let Some(at) = counted.filter(|_| !progress.objects.contains(opener)) {
-            progress.objects.insert(opener.clone());
+    let is_opener = |object: &&Object| openers.binary_search(&ObjectRef { kind: event.kind, id: object.id }).is_ok();
+    let standing: HashMap<u64, &Object> =
+        rounds.objects(event).filter(is_opener).filter(|it| !it.deleting).map(|it| (it.id, it)).collect();
+    for opener in awaited(event, openers).take_while(|_| rounds.budget.spend(20)) {
+        // One that is going, or gone, or whose name the trigger does not match, is not waited for.
+        let counted = match standing.get(&opener.id) {
+            Some(object) => event.reported_since(object).filter(|_| event.selects(object)).and_then(&at),
+            None => Some(first),
+        };
+        if let Some(at) = counted.filter(|_| progress.objects.insert(*opener)) {
             last = last.max(at);
         }
     }
@@ -76,18 +88,14 @@ fn check_same_objects(
 }
 
 fn check_reports(rounds: &Rounds, event: &Event, progress: &mut Progress, at: impl Fn(Timestamp) -> Option<Timestamp>) {
-    let mut reports: Vec<(Timestamp, &String, u64)> =
-        (rounds.snapshot.objects(event.kind, rounds.namespace, &event.name))
-            .filter(|(_, object)| event.selects(object) && !progress.spent.contains(&object.id))
-            .filter_map(|(name, object)| Some((at(event.reported_since(object)?)?, name, object.id)))
-            .collect();
+    let mut reports: Vec<(Timestamp, u64)> = (rounds.objects(event))
+        .filter(|object| event.selects(object) && !progress.spent.contains(&object.id))
+        .filter_map(|object| Some((at(event.reported_since(object)?)?, object.id)))
+        .collect();
     reports.sort_unstable();
     progress.count = (reports.len() as u32).min(event.needed);
-    if let Some((at, ..)) = reports.get(event.needed as usize - 1) {
+    if let Some((at, _)) = reports.get(event.needed as usize - 1) {
         progress.satisfied = Some(*at);
-        progress.objects = reports
-            .iter()
-            .map(|(_, name, id)| ObjectRef { kind: event.kind, name: (*name).clone(), id: *id })
-            .collect();
+        progress.objects = reports.iter().map(|(_, id)| ObjectRef { kind: event.kind, id: *id }).collect();
     }
 }

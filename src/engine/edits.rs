@@ -10,7 +10,7 @@ use super::{
     time::{Length, SECOND, Time, plus, whole_second},
 };
 
-/// Does nothing, and returns `None`, if the state already rests on this spec. Otherwise returns the time from which
+/// Does nothing, and returns `None`, if the state already rests on this spec's timing. Otherwise returns the time from which
 /// events may have happened that the records do not show.
 ///
 /// `witness` is when the window of a binding was due that was written just before a crash, ahead of its status.
@@ -22,17 +22,28 @@ pub fn rebase(
     witness: Option<Timestamp>,
     approved: Option<Timestamp>,
 ) -> Option<Timestamp> {
-    if state.basis.as_ref().is_some_and(|basis| basis.spec == delegation.fingerprint) {
-        return None;
-    }
     let timing = rounds.timing;
+    if let Some(basis) = state.basis.as_mut() {
+        // An edit that leaves the timing alone moves no window, whenever it claims to have been made.
+        let same_spec = basis.spec == delegation.fingerprint;
+        if same_spec && basis.timing.is_empty() && !matches!(state.stage, Stage::Completed { .. }) {
+            basis.timing = timing.fingerprint();
+        }
+        if same_spec || basis.timing == timing.fingerprint() {
+            basis.spec.clone_from(&delegation.fingerprint);
+            return None;
+        }
+    }
     let basis = Basis {
         spec: delegation.fingerprint.clone(),
         openers: timing.openers.fingerprint(),
+        timing: timing.fingerprint(),
         rounds: timing.rounds,
         not_after: timing.not_after,
     };
-    let edited = approved.map_or(delegation.written, |at| at.max(delegation.written)).min(rounds.now);
+    // Whoever may write the object may write its stamps too. No edit predates its creation, or the window that we saw open.
+    let known = state.window().map_or(delegation.created, |window| window.start);
+    let edited = approved.unwrap_or(delegation.written).max(known).min(rounds.now);
     // Timestamps in the cluster are whole seconds. An object from the second of an edit may predate it.
     let after_edit = plus(whole_second(edited), SECOND);
     let Some(old) = state.basis.replace(basis.clone()) else {

@@ -6,6 +6,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     conditions::awaited,
+    limits::Budget,
     rounds::Rounds,
     snapshot::Object,
     state::{ObjectRef, Progress, Stage, State},
@@ -21,6 +22,8 @@ const JITTER: SignedDuration = SignedDuration::from_millis(250);
 /// No watch is silent for longer than this unnoticed.
 const SILENCE: SignedDuration = SignedDuration::from_secs(15);
 const MAX_EARLY: usize = 64;
+/// In a deletion trigger's record: the object's deletion has begun, and has counted.
+const COUNTED: u64 = 1;
 
 /// A change to an object, as a watch delivered it.
 pub struct Sighting<'a> {
@@ -39,35 +42,68 @@ struct Occurrence<'a> {
     triggers: Vec<&'a str>,
 }
 
-/// Whether a sighting can matter. `restated` says that the object's labels and conditions are as they were.
-pub fn concerns(timing: &Timing, sighting: &Sighting, restated: bool) -> bool {
+/// How an object that exists stands with one trigger.
+struct Standing {
+    selected: bool,
+    /// What the trigger's record says of it.
+    entry: Option<u64>,
+    /// Its deletion has begun, and counts now.
+    ends: bool,
+}
+
+impl Standing {
+    /// `closing` says that it is a deletion trigger, and that a window is open. Then whoever can write the object can
+    /// put off nothing by a finalizer, or by taking a label off before deleting it.
+    fn of(event: &Event, object: &Object, before: Option<u64>, closing: bool) -> Self {
+        let awaits_deletion = closing && event.change == Change::Del;
+        let selected = event.selects(object) || (awaits_deletion && before.is_some());
+        let counted = event.change == Change::Del && before == Some(COUNTED);
+        let ends = awaits_deletion && selected && object.deleting && !counted;
+        Self {
+            selected,
+            entry: if ends || counted { Some(COUNTED) } else { selected.then(|| version(event, object)) },
+            ends,
+        }
+    }
+}
+
+/// Whether a sighting can matter. `restated` says that the object's labels, conditions and deletion are as they were.
+pub fn concerns(timing: &Timing, sighting: &Sighting, restated: bool, budget: &Budget) -> bool {
     timing.events().any(|(_, event)| {
         let counts_updates = event.change == Change::Update && event.condition.is_none();
-        event.kind == sighting.kind && (counts_updates || !restated) && event.name.matches(sighting.name)
+        event.kind == sighting.kind
+            && (counts_updates || !restated)
+            && event.name.matcher(budget).matches(sighting.name)
     })
 }
 
 /// Counts a change that a watch has just delivered, and that happened by `rounds.since`. The snapshot already shows it.
 pub fn see(rounds: &Rounds, state: &mut State, sighting: &Sighting) {
     let Sighting { kind, name, change, object } = *sighting;
-    let mut triggers = Vec::new();
-    for (trigger, event) in rounds.timing.events() {
-        let relevant = event.kind == kind && event.condition.is_none() && event.name.matches(name);
+    let (mut triggers, open, mut counted) = (Vec::new(), state.window().is_some(), false);
+    for (trigger, event, closes) in rounds.timing.sided_events() {
+        let relevant =
+            event.kind == kind && event.condition.is_none() && event.name.matcher(rounds.budget).matches(name);
+        let relevant = relevant && rounds.budget.spend(event.cost(object));
         let Some(progress) = state.progress.get_mut(&trigger.id).filter(|_| relevant) else { continue };
-        let selected = event.selects(object);
-        let entry = (selected && change != Change::Del).then(|| version(event, object));
-        let before = match entry {
+        let before = progress.seen.get(&object.id).copied();
+        let Standing { selected, entry, ends } = Standing::of(event, object, before, closes && open);
+        let entry = entry.filter(|_| change != Change::Del);
+        match entry {
             Some(version) => progress.seen.insert(object.id, version),
             None => progress.seen.remove(&object.id),
         };
         if before != entry {
             state.recorded = Some(rounds.now);
         }
-        if selected && change == event.change {
+        counted |= event.change == Change::Del && before == Some(COUNTED);
+        if ends || (selected && change == event.change) {
             triggers.push(&*trigger.id);
         }
     }
-    let (version, object) = (object.version, ObjectRef { kind, name: name.into(), id: object.id });
+    // A deletion that counted when it began does not count again when it ends.
+    triggers.retain(|_| !counted || change != Change::Del);
+    let (version, object) = (object.version, ObjectRef { kind, id: object.id });
     let occurrence = Occurrence { object, earliest: rounds.now, latest: rounds.now, triggers };
     let Stage::Waiting { armed } = state.stage else {
         count(rounds.timing, state, &occurrence);
@@ -110,7 +146,7 @@ fn count_early(rounds: &Rounds, state: &mut State, from: Timestamp, version: u64
     for (trigger, event) in rounds.timing.closers.events() {
         let early = state.progress.get_mut(&trigger.id).map(|it| std::mem::take(&mut it.early)).unwrap_or_default();
         for _ in early.into_iter().filter(|(at, stored)| *at >= from && *stored > version) {
-            let object = ObjectRef { kind: event.kind, name: String::new(), id: 0 };
+            let object = ObjectRef { kind: event.kind, id: 0 };
             count(
                 rounds.timing,
                 state,
@@ -142,15 +178,15 @@ fn count_at(timing: &Timing, state: &mut State, occurrence: &Occurrence, due: Ti
         let waits = |progress: &&mut Progress| progress.satisfied.is_none() && occurrence.earliest >= armed;
         let Some(progress) = state.progress.get_mut(&trigger.id).filter(waits) else { continue };
         let done = if event.same_object {
-            let Some(opener) = awaited(event, openers).find(|opener| opener.id == occurrence.object.id) else {
+            if openers.binary_search(&occurrence.object).is_err() {
                 continue;
-            };
-            progress.objects.insert(opener.clone());
+            }
+            progress.objects.insert(occurrence.object);
             progress.count = progress.objects.len() as u32;
             awaited(event, openers).all(|opener| progress.objects.contains(opener))
         } else {
             if event.change != Change::Del {
-                progress.objects.insert(occurrence.object.clone());
+                progress.objects.insert(occurrence.object);
             }
             progress.count += 1;
             progress.count >= event.needed
@@ -172,11 +208,10 @@ pub fn start_records(rounds: &Rounds, state: &mut State, from: impl Fn(bool) -> 
         let from = from(closes);
         for (trigger, event) in side.events() {
             state.progress.entry(trigger.id.clone()).or_insert_with(|| {
-                let seen =
-                    (rounds.snapshot.objects(event.kind, rounds.namespace, &event.name).map(|(_, object)| object))
-                        .filter(|object| event.condition.is_none() && event.selects(object))
-                        .filter(|object| object.created < from || opened.contains(&object.id))
-                        .map(|object| (object.id, if object.changed > from { 0 } else { version(event, object) }));
+                let seen = (rounds.objects(event).take_while(|_| event.condition.is_none()))
+                    .filter(|object| event.selects(object))
+                    .filter(|object| object.created < from || opened.contains(&object.id))
+                    .map(|object| (object.id, if object.changed > from { 0 } else { version(event, object) }));
                 Progress { seen: seen.collect(), ..Progress::default() }
             });
         }
@@ -197,7 +232,7 @@ pub fn catch_up(rounds: &Rounds, state: &mut State, added_from: Timestamp) -> bo
     let mut found = compare(rounds, state, whole_second(added_from));
     found.sort_by_key(|(change, occurrence)| (occurrence.earliest, *change));
     let mut unused = Vec::new();
-    for (_, occurrence) in found {
+    for (_, occurrence) in found.into_iter().take_while(|_| rounds.budget.spend(50)) {
         let reached = rounds.advance(state, occurrence.earliest);
         if !(reached && count(rounds.timing, state, &occurrence)) {
             unused.push(occurrence);
@@ -219,39 +254,48 @@ pub fn catch_up(rounds: &Rounds, state: &mut State, added_from: Timestamp) -> bo
 fn compare<'a>(rounds: &Rounds<'a>, state: &mut State, added_from: Timestamp) -> Vec<(Change, Occurrence<'a>)> {
     let Rounds { since, now, .. } = *rounds;
     let mut found: BTreeMap<(u64, Change), Occurrence> = BTreeMap::new();
-    for (trigger, event) in rounds.timing.events().filter(|(_, event)| event.condition.is_none()) {
-        let Some(progress) = state.progress.get_mut(&trigger.id) else { continue };
-        let mut note = |change: Change, name: &str, id: u64, claimed: Timestamp, latest: Timestamp| {
+    let (open, mut counted) = (state.window().is_some(), BTreeSet::new());
+    for (trigger, event, closes) in rounds.timing.sided_events().filter(|(_, event, _)| event.condition.is_none()) {
+        let Some(progress) = state.progress.get_mut(&trigger.id).filter(|it| rounds.budget.spend(10 * it.seen.len()))
+        else {
+            continue;
+        };
+        let mut note = |change: Change, id: u64, claimed: Timestamp, latest: Timestamp| {
             if change == event.change {
-                let (object, earliest) =
-                    (ObjectRef { kind: event.kind, name: name.into(), id }, claimed.min(now).max(since));
+                let (object, earliest) = (ObjectRef { kind: event.kind, id }, claimed.min(now).max(since));
                 let fresh = Occurrence { object, earliest, latest: latest.max(earliest), triggers: Vec::new() };
                 found.entry((id, change)).or_insert(fresh).triggers.push(&trigger.id);
             }
         };
         let before = std::mem::take(&mut progress.seen);
         let mut gone: BTreeSet<u64> = before.keys().copied().collect();
-        for (name, object) in rounds.snapshot.objects(event.kind, rounds.namespace, &event.name) {
+        for object in rounds.objects(event).take_while(|_| rounds.budget.spend(20)) {
             gone.remove(&object.id);
-            if !event.selects(object) {
+            let recorded = before.get(&object.id);
+            let Standing { selected, entry, ends } = Standing::of(event, object, recorded.copied(), closes && open);
+            progress.seen.extend(entry.map(|entry| (object.id, entry)));
+            if !selected {
                 continue;
             }
-            progress.seen.insert(object.id, version(event, object));
-            let recorded = before.get(&object.id);
             let added = recorded.is_none() && (event.selector.is_none() || object.created >= added_from);
             if added {
-                note(Change::Add, name, object.id, object.created, plus(object.created, SECOND));
+                note(Change::Add, object.id, object.created, plus(object.created, SECOND));
             }
             if if added { object.changed > object.created } else { recorded != Some(&object.version) } {
-                note(Change::Update, name, object.id, object.changed, now);
+                note(Change::Update, object.id, object.changed, now);
+            }
+            if ends {
+                note(Change::Del, object.id, since, now);
             }
         }
         for id in gone {
-            note(Change::Del, "", id, since, now);
+            counted.extend((event.change == Change::Del && before.get(&id) == Some(&COUNTED)).then_some(id));
+            note(Change::Del, id, since, now);
         }
         if progress.seen != before {
             state.recorded = Some(now);
         }
     }
+    found.retain(|(id, _), _| !counted.contains(id));
     found.into_iter().map(|((_, change), occurrence)| (change, occurrence)).collect()
 }

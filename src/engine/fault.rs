@@ -18,7 +18,10 @@ impl fmt::Display for Fault {
     }
 }
 
-/// Gathers every fault of a spec, so that its author can mend them in one go.
+/// More faults than this in one spec are not looked for.
+const MAX_FAULTS: usize = 200;
+
+/// Gathers the faults of a spec, so that its author can mend them in one go.
 #[derive(Debug, Default)]
 pub struct Findings {
     pub errors: Vec<Fault>,
@@ -27,7 +30,9 @@ pub struct Findings {
 
 impl Findings {
     pub fn refuse(&mut self, field: impl Into<String>, message: impl Into<String>) {
-        self.errors.push(Fault { field: field.into(), message: message.into() });
+        if self.errors.len() < MAX_FAULTS {
+            self.errors.push(Fault { field: field.into(), message: message.into() });
+        }
     }
 
     pub fn warn(&mut self, field: impl Into<String>, message: impl Into<String>) {
@@ -36,6 +41,9 @@ impl Findings {
 
     /// Parses `value`, or refuses the field with the parser's cause.
     pub fn read<T>(&mut self, field: &str, value: &str, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        if self.errors.len() >= MAX_FAULTS {
+            return None;
+        }
         parse(value).map_err(|cause| self.refuse(field, format!("{} {cause}", quoted(value)))).ok()
     }
 }

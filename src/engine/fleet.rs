@@ -6,13 +6,14 @@ use super::{
     binding::{BindingKey, Grant, Mark, RoleRef},
     decide::bindings,
     fault::{Findings, Problem},
+    limits::Budget,
     names,
     plan::{Delegation, Origin, Plan},
     reach::{self, Loan},
     snapshot::{Interest, Snapshot},
 };
 use crate::{
-    api::{ClusterChoice, Labels},
+    api::{ClusterChoice, Labels, Selector},
     digest,
     text::some,
 };
@@ -36,7 +37,7 @@ pub fn check(choice: &ClusterChoice, findings: &mut Findings) {
 }
 
 /// The names of the Clusters that are chosen and exist.
-pub fn select(choice: &ClusterChoice, hub: &Snapshot, loan: &mut Loan) -> BTreeSet<String> {
+pub fn select(choice: &ClusterChoice, hub: &Snapshot, budget: &Budget, loan: &mut Loan) -> BTreeSet<String> {
     loan.hub_interests.push(Interest::Clusters);
     let chosen = |(name, labels): &(&String, &Labels)| {
         choice.names.contains(name) || choice.selector.as_ref().is_some_and(|it| it.matches(labels))
@@ -48,7 +49,8 @@ pub fn select(choice: &ClusterChoice, hub: &Snapshot, loan: &mut Loan) -> BTreeS
             format!("spec.clusters.names: there is no Cluster {}, or it is stalled", some(missing, 5)),
         ));
     }
-    hub.clusters.iter().filter(chosen).map(|(name, _)| name.clone()).collect()
+    let cost = choice.names.len() + choice.selector.as_ref().map_or(0, Selector::cost);
+    hub.clusters.iter().take_while(|_| budget.spend(cost)).filter(chosen).map(|(name, _)| name.clone()).collect()
 }
 
 /// Marks what one hub has put on one cluster. `hub` is the UID of the hub's `kube-system` namespace.
@@ -78,8 +80,9 @@ pub fn place(
     hub: &Snapshot,
     remote: &Snapshot,
     hub_id: &str,
+    budget: &Budget,
 ) -> Placement {
-    let loan = reach::resolve(plan, hub, remote);
+    let loan = reach::resolve(plan, hub, remote, budget);
     let Some(mark) = mark else { return Placement { loan, ..Placement::default() } };
     let (mark, copied) = (Mark { hub: hub_id.into(), ..mark.clone() }, plan.origin.is_defined_on_hub());
     let roles: BTreeSet<String> = loan
@@ -88,7 +91,8 @@ pub fn place(
         .filter(|_| copied && !loan.subjects.is_empty())
         .map(|(_, role)| role.name.to_string())
         .collect();
-    let bindings = bindings(delegation, &loan, &mark, &if copied { copy_prefix(hub_id) } else { String::new() });
+    let bindings =
+        bindings(delegation, &loan, &mark, &if copied { copy_prefix(hub_id) } else { String::new() }, budget);
     Placement { loan, bindings, roles: roles.into_iter().collect() }
 }
 

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{edits, plan::Delegation, rounds::Rounds, snapshot::Snapshot, state::State};
+use super::{edits, limits::Budget, plan::Delegation, rounds::Rounds, snapshot::Snapshot, state::State};
 
 /// How many rounds in a row may give no access before the search ends.
 const PATIENCE: usize = 1_000;
@@ -25,7 +25,8 @@ pub fn forecast(delegation: &Delegation, mut state: State, from: Timestamp) -> i
         let timing = &delegation.plan.as_ref().ok()?.timing;
         for _ in 0..PATIENCE {
             let now = at?;
-            let rounds = Rounds { timing, snapshot: &snapshot, namespace: &delegation.namespace, since: now, now };
+            let (namespace, budget) = (&delegation.namespace, &Budget::default());
+            let rounds = Rounds { timing, snapshot: &snapshot, namespace, since: now, now, budget };
             edits::rebase(&rounds, delegation, &mut state, None, None);
             // With no objects to look at, no event trigger may be judged.
             state.progress.retain(|_, progress| progress.satisfied.is_some());

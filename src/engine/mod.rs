@@ -11,6 +11,7 @@
 pub mod access;
 pub mod binding;
 mod conditions;
+pub mod cooldown;
 pub mod decide;
 mod edits;
 pub mod events;
@@ -19,8 +20,10 @@ pub mod fleet;
 pub mod forecast;
 pub mod index;
 pub mod levels;
+pub mod limits;
 pub mod names;
 pub mod ownership;
+pub mod pattern;
 pub mod plan;
 pub mod policy;
 pub mod reach;
@@ -36,6 +39,8 @@ pub mod time;
 pub mod timing;
 pub mod trigger;
 pub mod trust;
+pub mod turns;
+pub mod usage;
 pub mod workspace;
 
 #[cfg(test)]

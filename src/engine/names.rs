@@ -1,88 +1,7 @@
-//! Names: the wildcards that match them, and the rules that Kubernetes has for them.
+//! The rules that Kubernetes has for names and labels.
 
-use std::{collections::BTreeMap, ops::Bound};
-
-use super::fault::Findings;
+use super::{fault::Findings, pattern::Pattern};
 use crate::api::{Labels, Operator, Selector};
-
-/// A name in which only `*` is special, or a regular expression. Case matters.
-#[derive(Clone, Debug)]
-pub struct Pattern {
-    text: String,
-    wildcard: Option<Box<glob::Pattern>>,
-    expression: Option<Box<regex_lite::Regex>>,
-}
-
-impl PartialEq for Pattern {
-    fn eq(&self, other: &Self) -> bool {
-        self.text == other.text
-    }
-}
-
-impl Pattern {
-    pub fn new(text: &str) -> Self {
-        // The library gives `?`, `[` and `**` meanings of their own, so the first two are escaped and stars never touch.
-        let wildcard = text.contains('*').then(|| {
-            let mut escaped = text.split('*').map(glob::Pattern::escape).collect::<Vec<_>>().join("*");
-            while escaped.contains("**") {
-                escaped = escaped.replace("**", "*");
-            }
-            glob::Pattern::new(&escaped).ok().map(Box::new)
-        });
-        Self { text: text.into(), wildcard: wildcard.flatten(), expression: None }
-    }
-
-    /// As [`Self::new`], for a namespace. Between slashes it is an expression, which must match the whole name.
-    fn namespace(text: &str) -> Result<Self, String> {
-        let Some(source) = text.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) else {
-            return pattern_of(namespace)(text);
-        };
-        let build = |source: &str| regex_lite::RegexBuilder::new(source).size_limit(32_768).build();
-        // Alone first, so that no bracket of its own can close the one put around it.
-        match build(source).and_then(|_| build(&format!("^(?:{source})$"))) {
-            Ok(_) if source.is_empty() => Err("is an empty expression: for every namespace, write *".into()),
-            Ok(expression) => Ok(Self { text: text.into(), wildcard: None, expression: Some(Box::new(expression)) }),
-            Err(error) => Err(format!("is not a regular expression ({error}): correct it")),
-        }
-    }
-
-    /// Whether it is plain that it matches every name that `other` does.
-    pub fn includes(&self, other: &Self) -> bool {
-        // A wildcard that matches the text of another, stars and all, matches all that the other does.
-        let comparable = other.literal().is_some() || (self.expression.is_none() && other.expression.is_none());
-        self == other || self.text == "*" || (comparable && self.matches(&other.text))
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.text
-    }
-
-    /// The one name that it matches, if it has no wildcard.
-    pub fn literal(&self) -> Option<&str> {
-        (self.wildcard.is_none() && self.expression.is_none()).then_some(&self.text)
-    }
-
-    /// What every match starts with.
-    pub fn prefix(&self) -> &str {
-        self.text.split(['*', '/']).next().unwrap_or_default()
-    }
-
-    pub fn matches(&self, name: &str) -> bool {
-        match (&self.wildcard, &self.expression) {
-            (Some(wildcard), _) => wildcard.matches(name),
-            (_, Some(expression)) => expression.is_match(name),
-            _ => self.text == name,
-        }
-    }
-
-    /// The entries whose names match, found without reading those that cannot.
-    pub fn select<'a, T>(&'a self, all: &'a BTreeMap<String, T>) -> impl Iterator<Item = (&'a String, &'a T)> {
-        let (prefix, last) = (self.prefix(), self.literal().map_or(Bound::Unbounded, Bound::Included));
-        all.range::<str, _>((Bound::Included(prefix), last))
-            .take_while(move |(name, _)| name.starts_with(prefix))
-            .filter(|(name, _)| self.matches(name))
-    }
-}
 
 fn is_dns(name: &str, limit: usize, dots: bool) -> bool {
     let edge = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
@@ -119,8 +38,20 @@ pub fn pattern_of(check: fn(&str) -> Result<String, String>) -> impl Fn(&str) ->
 }
 
 pub fn namespace_patterns(field: &str, list: &[String], findings: &mut Findings) -> Vec<Pattern> {
-    let each = list.iter().enumerate();
-    each.filter_map(|(index, text)| findings.read(&format!("{field}[{index}]"), text, Pattern::namespace)).collect()
+    // Only a counted repetition makes an expression large. The first few are tried here, and the rest by each decision.
+    let mut trials = 4_usize;
+    let mut read = |text: &str| match Pattern::expression(text) {
+        None => pattern_of(namespace)(text),
+        Some(Ok(expression)) if text.contains('{') && trials > 0 => {
+            trials -= 1;
+            expression.check_size()
+        }
+        Some(parsed) => parsed,
+    };
+    list.iter()
+        .enumerate()
+        .filter_map(|(index, text)| findings.read(&format!("{field}[{index}]"), text, &mut read))
+        .collect()
 }
 
 fn is_label_word(word: &str) -> bool {

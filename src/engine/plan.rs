@@ -6,10 +6,11 @@ use jiff::Timestamp;
 
 use super::{
     binding::RoleRef,
-    fault::{Fault, Findings},
+    fault::{Fault, Findings, Problem},
     fleet,
     levels::Level,
-    names::{self, Pattern},
+    names,
+    pattern::Pattern,
     reach::Reach,
     subject::{Subject, SubjectKind},
     timing::Timing,
@@ -39,6 +40,8 @@ pub struct Delegation {
     /// See [`fingerprint`].
     pub fingerprint: String,
     pub plan: Result<Plan, Vec<Fault>>,
+    /// Why its spec has not been read. It then has no plan, and gives no access.
+    pub set_aside: Option<Problem>,
 }
 
 /// Tells one spec from another.
@@ -78,6 +81,7 @@ impl Delegation {
             deleting: false,
             fingerprint: fingerprint(&spec),
             plan: Plan::compile(&spec, namespace).map_err(|findings| findings.errors),
+            set_aside: None,
             spec,
         }
     }

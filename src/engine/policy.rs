@@ -4,7 +4,9 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::{
     fault::{Fault, Findings},
-    names::{self, Pattern},
+    limits::Budget,
+    names,
+    pattern::Pattern,
     plan::{Destination, Origin, Plan, Uid},
     reach::is_system,
     subject::Subject,
@@ -26,6 +28,7 @@ pub struct Policy {
     max_duration: Length,
     pub approvals: usize,
     pub timeout: Length,
+    pub cooldown: Option<Length>,
 }
 
 impl Policy {
@@ -45,15 +48,20 @@ impl Policy {
             findings.refuse("spec.namespaces", "allows access nowhere: name some namespaces, or set clusterWide");
         }
         let namespaces = names::namespace_patterns("spec.namespaces", &spec.namespaces, findings);
+        for (index, pattern) in namespaces.iter().enumerate() {
+            findings.read(&format!("spec.namespaces[{index}]"), pattern.as_str(), |_| pattern.clone().check_size());
+        }
         let max_duration = findings.read("spec.maxDuration", &spec.max_duration.to_string(), cap).unwrap_or_default();
         let timeout = spec.approval_timeout.as_ref().map_or("1h".into(), ToString::to_string);
         let timeout = findings.read("spec.approvalTimeout", &timeout, cap).unwrap_or_default();
+        let cooldown =
+            spec.cooldown.as_ref().and_then(|value| findings.read("spec.cooldown", &value.to_string(), Length::parse));
         let approvals = spec.approvals.unwrap_or(1) as usize;
-        Self { uid: uid.into(), written, spec, origins, namespaces, max_duration, approvals, timeout }
+        Self { uid: uid.into(), written, spec, origins, namespaces, max_duration, approvals, timeout, cooldown }
     }
 
     /// Every way in which a request goes past this policy, but for its length.
-    pub fn breaches(&self, spec: &DelegationSpec, plan: &Plan, home: &str) -> Vec<Fault> {
+    pub fn breaches(&self, spec: &DelegationSpec, plan: &Plan, home: &str, budget: &Budget) -> Vec<Fault> {
         // No `..` here: a field added to the spec does not compile until it is ruled on.
         let DelegationSpec {
             // Judged below, as compiled.
@@ -132,24 +140,28 @@ impl Policy {
         if self.spec.require_reason && reason.as_ref().is_none_or(|reason| reason.trim().is_empty()) {
             findings.refuse("spec.reason", "is missing: this policy needs one");
         }
-        self.check_reach(plan, home, &mut findings);
+        self.check_reach(plan, home, budget, &mut findings);
         findings.errors
     }
 
-    fn check_reach(&self, plan: &Plan, home: &str, findings: &mut Findings) {
+    fn check_reach(&self, plan: &Plan, home: &str, budget: &Budget, findings: &mut Findings) {
         if plan.is_cluster_wide() && !self.spec.cluster_wide {
             findings.refuse("spec.clusterWide", "is true, which is not allowed: set it to false");
         }
         if plan.is_only_cluster_wide() {
             return;
         }
-        let covers = |allowed: &Pattern, asked: &Pattern| {
-            allowed.includes(asked)
-                && (allowed.literal().is_some() || !asked.literal().is_some_and(|name| is_system(name, home)))
-        };
-        if let Some(asked) =
-            plan.reach.namespaces.iter().find(|asked| !self.namespaces.iter().any(|allowed| covers(allowed, asked)))
-        {
+        let mut uncovered: Vec<&Pattern> = plan.reach.namespaces.iter().collect();
+        for allowed in &self.namespaces {
+            if uncovered.is_empty() || budget.is_exhausted() {
+                break;
+            }
+            let (matcher, named) = (allowed.matcher(budget), allowed.literal().is_some());
+            uncovered.retain(|asked| {
+                !matcher.includes(asked) || (!named && asked.literal().is_some_and(|name| is_system(name, home)))
+            });
+        }
+        if let Some(asked) = uncovered.first() {
             let cure = if self.namespaces.is_empty() {
                 "cluster-wide".into()
             } else {

@@ -6,18 +6,21 @@ use super::{
     binding::RoleRef,
     fault::{Findings, Problem},
     levels::CLUSTER_SCOPED,
-    names::{self, Pattern},
+    limits::{Budget, Limit},
+    names,
+    pattern::Pattern,
     plan::{Destination, Origin, Plan},
-    snapshot::{Interest, RoleKey, Snapshot},
+    snapshot::{Content, Interest, Namespace, RoleKey, Snapshot},
     subject::{Subject, SubjectKind},
 };
 use crate::{
     api::{DelegationSpec, ObjectKind, OriginKind, Selector, WORKSPACE_PREFIX},
-    text::{plain, quoted, some},
+    text::{clip, plain, quoted, some},
 };
 
-/// The most subjects that one delegation may resolve to. A binding must fit in one etcd value.
-pub const MAX_SUBJECTS: usize = 2_000;
+/// The steps that it takes to note one namespace, subject or role, and to look that role up.
+const ITEM_STEPS: usize = 40;
+const ROLE_STEPS: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Reach {
@@ -70,12 +73,18 @@ impl Reach {
     }
 
     /// The namespaces that can take a binding now.
-    fn select<'a>(&'a self, snapshot: &'a Snapshot, loan: &mut Loan) -> BTreeSet<&'a str> {
-        let (mut found, mut unusable, mut matched) = (BTreeSet::new(), Vec::new(), Vec::new());
-        for pattern in &self.namespaces {
+    fn select<'a>(&'a self, snapshot: &'a Snapshot, budget: &'a Budget, loan: &mut Loan) -> BTreeSet<&'a str> {
+        let (mut found, mut unusable, mut matched) = (BTreeSet::new(), Vec::new(), BTreeSet::new());
+        let mut note = |(name, namespace): (&'a String, &Namespace)| {
+            let skipped = namespace.terminating || (is_system(name, &snapshot.home) && !self.allow_system);
+            if budget.spend(ITEM_STEPS) && !skipped {
+                matched.insert(name.as_str());
+            }
+        };
+        for pattern in self.namespaces.iter().take_while(|_| budget.spend(ITEM_STEPS)) {
             let Some(name) = pattern.literal() else {
                 loan.interests.push(Interest::AnyNamespace);
-                matched.extend(pattern.select(&snapshot.namespaces));
+                pattern.select(&snapshot.namespaces, budget).for_each(&mut note);
                 continue;
             };
             loan.interests.push(Interest::Namespace(name.into()));
@@ -88,20 +97,23 @@ impl Reach {
         }
         if let Some(selector) = &self.selector {
             loan.interests.push(Interest::AnyNamespace);
-            matched.extend(snapshot.namespaces.iter().filter(|(_, namespace)| selector.matches(&namespace.labels)));
+            let cost = selector.cost();
+            let affordable = snapshot.namespaces.iter().take_while(|_| budget.spend(cost));
+            affordable.filter(|(_, namespace)| selector.matches(&namespace.labels)).for_each(&mut note);
         }
-        let usable =
-            matched.into_iter().filter(|(name, namespace)| !namespace.terminating && !self.skips(name, snapshot));
-        found.extend(usable.map(|(name, _)| name.as_str()));
+        for pattern in self.excluded.iter().take_while(|_| !budget.is_exhausted()) {
+            if let Some(name) = pattern.literal() {
+                matched.remove(name);
+            } else {
+                let matcher = pattern.matcher(budget);
+                matched.retain(|name| !matcher.matches(name));
+            }
+        }
+        found.append(&mut matched);
         if !unusable.is_empty() {
             loan.problems.push(Problem::new("NamespaceUnavailable", some(unusable, 5)));
         }
         found
-    }
-
-    fn skips(&self, name: &str, snapshot: &Snapshot) -> bool {
-        (is_system(name, &snapshot.home) && !self.allow_system)
-            || self.excluded.iter().any(|pattern| pattern.matches(name))
     }
 }
 
@@ -129,14 +141,22 @@ pub struct Loan {
 }
 
 /// `site` is the cluster that the rights apply on. It is `hub` unless the delegation names others.
-pub fn resolve(plan: &Plan, hub: &Snapshot, site: &Snapshot) -> Loan {
+/// If the budget runs out, nothing is lent.
+pub fn resolve(plan: &Plan, hub: &Snapshot, site: &Snapshot, budget: &Budget) -> Loan {
     let (mut loan, reach) = (Loan::default(), &plan.reach);
-    let namespaces = reach.select(site, &mut loan);
+    let namespaces = reach.select(site, budget, &mut loan);
     let places = |wide: bool| {
-        if wide { vec![String::new()] } else { namespaces.iter().map(|name| (*name).to_owned()).collect() }
+        let names =
+            if wide { vec![""] } else { namespaces.iter().copied().take_while(|_| budget.spend(ITEM_STEPS)).collect() };
+        names.into_iter().map(str::to_owned).collect::<Vec<String>>()
     };
-    let lend =
-        |role: &RoleRef, wide: bool| places(wide && role.cluster).into_iter().zip(std::iter::repeat(role.clone()));
+    let lend = |role: &RoleRef, wide: bool| {
+        let cost = role.name.len() / 4;
+        places(wide && role.cluster)
+            .into_iter()
+            .zip(std::iter::repeat(role.clone()))
+            .take_while(move |_| budget.spend(cost))
+    };
     let holders = match &plan.origin {
         Origin::Role(role) => {
             loan.roles.extend(lend(role, reach.cluster_wide));
@@ -157,21 +177,24 @@ pub fn resolve(plan: &Plan, hub: &Snapshot, site: &Snapshot) -> Loan {
             members.into_iter().flatten().filter(|member| member.kind == SubjectKind::Group).collect()
         }
     };
-    for holder in holders {
-        loan.interests.push(Interest::Holdings(holder.clone()));
-        for (key, role) in site.holdings(holder) {
-            if key.namespace.is_empty() {
-                loan.roles.extend(lend(role, reach.cluster_wide));
-            } else if namespaces.contains(&*key.namespace) {
-                loan.roles.insert((key.namespace.to_string(), role.clone()));
-            }
+    for holder in &holders {
+        loan.interests.push(Interest::Holdings((*holder).clone()));
+        for (_, role) in site.holdings_in(holder, "").iter().take_while(|_| budget.spend(ITEM_STEPS)) {
+            loan.roles.extend(lend(role, reach.cluster_wide));
         }
+        let held =
+            namespaces.iter().take_while(|_| budget.spend(ITEM_STEPS)).flat_map(|name| site.holdings_in(holder, name));
+        let held = held.take_while(|(_, role)| budget.spend(ITEM_STEPS + role.name.len() / 4));
+        loan.roles.extend(held.map(|(key, role)| (key.namespace.to_string(), role.clone())));
     }
-    loan.subjects = subjects(plan, hub, site, &mut loan);
+    if !holders.is_empty() {
+        loan.problems.extend(namespaces.iter().find_map(|name| site.unread(name, Content::Bindings)).cloned());
+    }
+    loan.subjects = subjects(plan, hub, site, budget, &mut loan);
     let on_hub = plan.origin.is_defined_on_hub();
-    let roles = inspect_roles(if on_hub { hub } else { site }, &mut loan);
+    let roles = inspect_roles(if on_hub { hub } else { site }, budget, &mut loan);
     (if on_hub { &mut loan.hub_interests } else { &mut loan.interests }).extend(roles.into_iter().map(Interest::Role));
-    loan
+    if budget.is_exhausted() { Loan::default() } else { loan }
 }
 
 fn team<'a>(name: &str, hub: &'a Snapshot, loan: &mut Loan) -> Option<&'a BTreeSet<Subject>> {
@@ -183,42 +206,50 @@ fn team<'a>(name: &str, hub: &'a Snapshot, loan: &mut Loan) -> Option<&'a BTreeS
     members
 }
 
-fn subjects(plan: &Plan, hub: &Snapshot, site: &Snapshot, loan: &mut Loan) -> Arc<[Subject]> {
-    let mut subjects = BTreeSet::new();
+fn subjects(plan: &Plan, hub: &Snapshot, site: &Snapshot, budget: &Budget, loan: &mut Loan) -> Arc<[Subject]> {
+    let (most, mut subjects) = (budget.limits.get(Limit::Subjects), BTreeSet::new());
+    // False once there is no point in going on.
+    let mut add = |subject: Subject| {
+        subjects.insert(subject);
+        budget.spend(ITEM_STEPS) && subjects.len() as u64 <= most
+    };
+    // Every destination is looked at, since each says what the decision rests on.
     for destination in &plan.destinations {
-        match destination {
-            Destination::Named(subject) => drop(subjects.insert(subject.clone())),
-            Destination::Team(name) => subjects.extend(team(name, hub, loan).into_iter().flatten().cloned()),
+        let _ = match destination {
+            Destination::Named(subject) => add(subject.clone()),
+            Destination::Team(name) => team(name, hub, loan).into_iter().flatten().cloned().all(&mut add),
             Destination::Matching { kind: SubjectKind::ServiceAccount, namespace, pattern } => {
                 loan.interests.push(Interest::Accounts(namespace.clone()));
-                let accounts = site.objects(ObjectKind::ServiceAccount, namespace, pattern);
-                subjects.extend(accounts.map(|(name, _)| Subject::account(namespace, name)));
+                loan.problems.extend(site.unread(namespace, Content::Objects(ObjectKind::ServiceAccount)).cloned());
+                let mut accounts = site.objects(ObjectKind::ServiceAccount, namespace, pattern, budget);
+                accounts.all(|(name, _)| add(Subject::account(namespace, name)))
             }
             Destination::Matching { kind, pattern, .. } => {
                 loan.interests.push(Interest::Names(*kind));
-                subjects.extend(site.named(*kind, pattern).filter(|subject| destination.covers(subject)).cloned());
+                site.named(*kind, pattern, budget).cloned().all(&mut add)
             }
-        }
+        };
     }
-    if subjects.len() > MAX_SUBJECTS {
-        let message = format!(
-            "spec.destinationSubjects: matches {} subjects, past the limit of {MAX_SUBJECTS}: narrow it, or name a group",
-            subjects.len()
-        );
-        loan.problems.push(Problem::new("TooManySubjects", message));
+    if subjects.len() as u64 > most {
+        let what = "spec.destinationSubjects: it matches too many subjects";
+        let problem = budget.limits.problem(Limit::Subjects, what, "narrow it, name a group");
+        loan.problems.insert(0, Problem { reason: "TooManySubjects", ..problem });
         subjects.clear();
     }
     subjects.into_iter().collect()
 }
 
 /// Notes the roles that are missing or risky, and returns all that it looked for.
-fn inspect_roles(snapshot: &Snapshot, loan: &mut Loan) -> BTreeSet<RoleKey> {
+fn inspect_roles(snapshot: &Snapshot, budget: &Budget, loan: &mut Loan) -> BTreeSet<RoleKey> {
     let (mut missing, mut keys) = (BTreeSet::new(), BTreeSet::new());
-    for (namespace, role) in &loan.roles {
+    let label = |role: &RoleRef| clip(&role.to_string(), 300);
+    for (namespace, role) in loan.roles.iter().take_while(|(_, role)| budget.spend(ROLE_STEPS + role.name.len() / 4)) {
         let key = RoleKey::of(role, namespace);
         match snapshot.roles.get(&key) {
-            None if role.cluster => drop(missing.insert(format!("{role} does not exist"))),
-            None => drop(missing.insert(format!("{role} does not exist in namespace {namespace}"))),
+            // It may exist, and allow anything.
+            None if let Some(problem) = snapshot.unread(&key.0, Content::Roles) => budget.refuse(problem.clone()),
+            None if role.cluster => drop(missing.insert(format!("{} does not exist", label(role)))),
+            None => drop(missing.insert(format!("{} does not exist in namespace {namespace}", label(role)))),
             Some(found) => {
                 let at_home = namespace.is_empty() || *namespace == snapshot.home;
                 if let Some(right) =
@@ -230,7 +261,8 @@ fn inspect_roles(snapshot: &Snapshot, loan: &mut Loan) -> BTreeSet<RoleKey> {
                         String::new()
                     };
                     loan.risk = Some(plain(&format!(
-                        "{role} allows {right}, with which a borrower can make access that outlasts the window{worst}"
+                        "{} allows {right}, with which a borrower can make access that outlasts the window{worst}",
+                        label(role)
                     )));
                 }
             }

@@ -9,6 +9,7 @@ use super::{
     conditions::awaited,
     decide::{Verdict, round_number},
     fault::Problem,
+    limits::MAX_STATUS_BYTES,
     plan::Delegation,
     state::{Stage, State},
     subject::Subject,
@@ -75,6 +76,13 @@ impl Extent {
         self.roles.extend(other.roles);
         self.namespaces.extend(other.namespaces);
         self.clusters.extend(other.clusters);
+    }
+
+    /// Keeps the first `most` of each list.
+    pub fn truncate(&mut self, most: usize) {
+        for list in [&mut self.subjects, &mut self.roles, &mut self.namespaces, &mut self.clusters] {
+            (most..list.len()).for_each(|_| drop(list.pop_last()));
+        }
     }
 
     /// The part of this that `other` lacks, if there is any. Where only subjects differ, it names only those.
@@ -156,9 +164,39 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
     status
 }
 
+/// Roughly the memory that a status's history takes, past what an ordinary one does.
+pub fn history_size(status: &DelegationStatus) -> u64 {
+    let lists = status.windows.iter().flat_map(|it| [&it.subjects, &it.roles, &it.namespaces, &it.clusters]);
+    // Twice, since a restart holds its text as well.
+    2 * lists.flatten().map(|item| 56 + item.len() as u64).sum::<u64>().saturating_sub(3_000)
+}
+
+/// Drops what is only for people to read, the oldest and longest first, until the status fits in its object.
+pub fn fit(status: &mut DelegationStatus) {
+    while serde_json::to_vec(status).is_ok_and(|json| json.len() > MAX_STATUS_BYTES) {
+        if status.bindings.len() > 20 {
+            status.bindings.truncate(status.bindings.len() / 2);
+        } else if status.windows.len() > 1 {
+            let dropped = status.windows.len() / 2;
+            status.windows.drain(..dropped);
+            status.older_windows += dropped as u64;
+        } else {
+            (status.triggers, status.deletion_triggers, status.warnings, status.bindings) = Default::default();
+            status.clusters.iter_mut().for_each(|cluster| cluster.message.clear());
+            return;
+        }
+    }
+}
+
 fn binding_status(Held { cluster, key, binding, .. }: &Held) -> BindingStatus {
     let (cluster, namespace, name) = ((*cluster).into(), key.namespace.to_string(), key.name.to_string());
-    BindingStatus { cluster, namespace, name, role: role_label(&binding.grant), uid: binding.uid.to_string() }
+    BindingStatus {
+        cluster,
+        namespace,
+        name,
+        role: clip(&role_label(&binding.grant), 600),
+        uid: binding.uid.to_string(),
+    }
 }
 
 fn show_progress(timing: &Timing, outcome: &Outcome, status: &mut DelegationStatus) {

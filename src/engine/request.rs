@@ -6,9 +6,10 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::{
     fault::{Fault, Problem},
+    limits::Budget,
     plan::{Delegation, Plan, fingerprint},
     policy::Policy,
-    snapshot::Snapshot,
+    snapshot::{Content, Snapshot},
     state::{Approved, Stage, State},
     time::earliest,
 };
@@ -89,12 +90,14 @@ pub fn answer(
     name: &str,
     state: &mut State,
     snapshot: &Snapshot,
+    budget: &Budget,
     now: Timestamp,
 ) -> (Answer, RequestStatus) {
     let mut status = RequestStatus::default();
     let answers = || {
         snapshot
             .approvals(&delegation.uid)
+            .take_while(|_| budget.spend(20))
             .filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == name)
     };
     if let Some(ApprovalSpec { approver, reason, .. }) =
@@ -121,15 +124,20 @@ pub fn answer(
     let mut times: Vec<Timestamp> = approvers.values().copied().collect();
     times.sort_unstable();
     let approved_at = policy.approvals.checked_sub(1).map_or(Some(delegation.written), |last| times.get(last).copied());
-    let approved_at = approved_at.map(|at| if armed { at } else { at.max(policy.written).max(delegation.written) });
+    let approved_at = approved_at.map(|at| if armed { at } else { at.max(policy.written) });
     status.policy_uid = policy.uid.to_string();
     status.needed = policy.approvals as u32;
     status.approvers = approvers.keys().map(|approver| (*approver).into()).collect();
 
-    if deadline.is_some_and(|deadline| approved_at.unwrap_or(now) >= deadline) {
-        return (Answer::Denied(Problem::new("ApprovalTimedOut", "It was not approved in time: ask again")), status);
+    // An answer that has not been read may be a denial, or an approval in time.
+    snapshot.unread(&delegation.namespace, Content::Approvals).into_iter().for_each(|it| budget.refuse(it.clone()));
+    if let Some(problem) = budget.refusal() {
+        return (Answer::Unfit(problem), status);
     }
-    let breaches = policy.breaches(&delegation.spec, plan, &snapshot.home);
+    if deadline.is_some_and(|deadline| approved_at.unwrap_or(now) >= deadline) {
+        return (Answer::Denied(Problem::new(TIMED_OUT, "It was not approved in time: ask again")), status);
+    }
+    let breaches = policy.breaches(&delegation.spec, plan, &snapshot.home, budget);
     if !breaches.is_empty() {
         return (Answer::Unfit(unfit(name, &breaches)), status);
     }
@@ -168,6 +176,9 @@ pub fn answer(
 
 /// The reason of a request that waits for a person to answer.
 pub const AWAITING: &str = "AwaitingApproval";
+/// The reasons of a request that is denied, and not by a person.
+pub const TIMED_OUT: &str = "ApprovalTimedOut";
+pub const TOO_SOON: &str = "Cooldown";
 
 fn counts(approval: &Approval, delegation: &Delegation, policy: &Policy, spec: &str) -> bool {
     approval.spec.decision == Decision::Approve

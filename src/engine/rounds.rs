@@ -14,14 +14,17 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{
     conditions,
-    snapshot::Snapshot,
+    limits::Budget,
+    snapshot::{Object, Snapshot},
     state::{Stage, State, Window},
     time::{SECOND, Time, earliest, plus},
-    timing::Timing,
+    timing::{CRON_STEPS, Timing},
+    trigger::Event,
 };
 
-/// The most transitions in one call, so that one delegation's catching up never delays another's revocation.
-const BUDGET: usize = 2_000;
+/// The most steps, and transitions, that one call spends on catching up, so that it never delays another's revocation.
+const CATCH_UP_STEPS: usize = 1_500_000;
+const TRANSITIONS: usize = 2_000;
 
 /// One delegation's timing, and the cluster that its event triggers look at.
 #[derive(Clone, Copy)]
@@ -32,13 +35,23 @@ pub struct Rounds<'a> {
     /// Whatever the snapshot shows that the state does not know of happened between `since` and `now`.
     pub since: Timestamp,
     pub now: Timestamp,
+    /// If it runs out, what has been made of the state is not to be believed.
+    pub budget: &'a Budget,
 }
 
-impl Rounds<'_> {
+impl<'a> Rounds<'a> {
+    /// The objects whose names an event trigger matches.
+    pub fn objects(&self, event: &'a Event) -> impl Iterator<Item = &'a Object> + use<'a> {
+        let budget = self.budget;
+        let named = self.snapshot.objects(event.kind, self.namespace, &event.name, budget).map(|(_, object)| object);
+        named.take_while(move |object| budget.spend(event.cost(object)))
+    }
+
     /// Makes every transition due by `to`. Returns false if there were too many, and it must be called again.
     pub fn advance(&self, state: &mut State, to: Timestamp) -> bool {
         conditions::release(self, state);
-        for step in 0..BUDGET {
+        let cost = self.timing.cost();
+        for step in (0..(CATCH_UP_STEPS / cost.max(1)).clamp(12, TRANSITIONS)).take_while(|_| self.budget.spend(cost)) {
             conditions::check(self, state, to);
             match &state.stage {
                 &Stage::Waiting { armed } => {
@@ -122,7 +135,7 @@ impl Rounds<'_> {
             let Some(progress) = state.progress.get_mut(&trigger.id).filter(|it| it.satisfied.is_some()) else {
                 continue;
             };
-            objects.extend(progress.objects.iter().cloned());
+            objects.extend(progress.objects.iter().copied());
             if event.condition.is_some() {
                 progress.spent.extend(progress.objects.iter().map(|object| object.id));
             }
@@ -182,6 +195,7 @@ impl Rounds<'_> {
             // The calendar alone says who has access, and the rounds cannot run out. Only their number is estimated.
             let at = plus(last_due, gap - SignedDuration::from_hours(1));
             let sample = std::iter::successors(Some(last_due), |due| timing.opener_due(cron, *due, Some(*due)));
+            let sample = sample.take_while(|_| self.budget.spend(CRON_STEPS));
             let Some(hundredth) = sample.take_while(|due| *due < at).nth(100) else { return };
             let span = last_due.duration_until(hundredth).as_secs().max(6_000);
             state.round +=

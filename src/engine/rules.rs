@@ -1,8 +1,13 @@
 //! A role's rules: what they allow, and which of them let a borrower make access that outlasts the window.
 
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::LazyLock,
+};
+
 use serde::{Deserialize, Serialize};
 
-use crate::api::RBAC;
+use crate::{api::RBAC, text::clip};
 
 /// An RBAC PolicyRule.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -51,6 +56,14 @@ impl Action<'_> {
 }
 
 impl Rule {
+    /// How many strings it lists.
+    pub fn entries(&self) -> usize {
+        [&self.api_groups, &self.resources, &self.resource_names, &self.non_resource_urls, &self.verbs]
+            .map(Vec::len)
+            .iter()
+            .sum()
+    }
+
     /// Exactly as Kubernetes' RBAC reads it.
     pub fn allows(&self, action: &Action) -> bool {
         match *action {
@@ -96,6 +109,10 @@ const LASTING: &[Lasting] = &[
     (&["bind", "escalate"], RBAC, &["clusterroles", "roles"], true),
     (&["impersonate"], "", &["users", "groups"], false),
     (&["impersonate"], "", &["serviceaccounts"], true),
+    // Through `*`. Spelt out, they are found by their prefix.
+    (&["impersonate:user-info"], "authentication.k8s.io", &["users", "groups"], false),
+    (&["impersonate:serviceaccount"], "authentication.k8s.io", &["serviceaccounts"], true),
+    (&["impersonate:arbitrary-node"], "authentication.k8s.io", &["nodes"], false),
     (&["approve"], "authz.sad", &["delegationpolicies"], false),
     (&["impersonate"], "authz.sad", &["teams"], false),
     (&["admin"], "authz.sad", &["workspaces/content"], true),
@@ -129,22 +146,71 @@ const LASTING: &[Lasting] = &[
     ),
 ];
 
+/// Kubernetes' constrained impersonation has a verb for each mode, such as `impersonate:user-info`, and one for each
+/// thing that may be done in that mode, such as `impersonate-on:user-info:list`.
+const IMPERSONATION: [&str; 2] = ["impersonate:", "impersonate-on:"];
+
+/// Whether an entry of a rule can bear on a lasting right.
+fn is_telling(entry: &str) -> bool {
+    static WORDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
+        let words =
+            LASTING.iter().flat_map(|(verbs, group, resources, _)| verbs.iter().chain(*resources).chain([group]));
+        let any_parent = |word: &str| word.split_once('/').map(|(_, subresource)| format!("*/{subresource}"));
+        words.flat_map(|word| [Some((*word).to_owned()), any_parent(word)]).flatten().chain(["*".to_owned()]).collect()
+    });
+    entry.len() < 64 && WORDS.contains(entry)
+}
+
 impl Role {
+    /// It takes time in proportion to the rules' size, however they repeat themselves.
     pub fn new(rules: Vec<Rule>) -> Self {
+        // Each verb, group and resource that go together, of the few that matter.
+        let mut granted: HashMap<(&str, &str), HashSet<&str>> = HashMap::new();
+        for rule in &rules {
+            let [verbs, groups, resources] = [&rule.verbs, &rule.api_groups, &rule.resources].map(|list| {
+                list.iter().map(String::as_str).filter(|entry| is_telling(entry)).collect::<BTreeSet<&str>>()
+            });
+            for pair in verbs.iter().flat_map(|verb| groups.iter().map(|group| (*verb, *group))) {
+                granted.entry(pair).or_default().extend(&resources);
+            }
+        }
+        let reaches = |verb: &str, group: &str, resource: &str| {
+            let any_parent = resource.split_once('/').map(|(_, subresource)| format!("*/{subresource}"));
+            let lists = [(verb, group), (verb, "*"), ("*", group), ("*", "*")].map(|pair| granted.get(&pair));
+            lists.into_iter().flatten().any(|list| {
+                list.contains("*")
+                    || list.contains(resource)
+                    || any_parent.as_deref().is_some_and(|it| list.contains(it))
+            })
+        };
+        let impersonation = rules.iter().find_map(|rule| {
+            let verb = rule.verbs.iter().find(|verb| IMPERSONATION.iter().any(|prefix| verb.starts_with(prefix)))?;
+            Some(format!("{} on {}", clip(verb, 80), clip(rule.resources.first()?, 80)))
+        });
         let first = |cluster_wide: bool| {
-            LASTING.iter().filter(|(.., namespaced)| cluster_wide || *namespaced).find_map(
-                |(verbs, group, resources, _)| {
-                    let mut pairs =
-                        resources.iter().flat_map(|resource| verbs.iter().map(move |verb| (verb, resource)));
-                    let (verb, resource) = pairs.find(|(verb, resource)| {
-                        let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
-                        rules.iter().any(|rule| rule.reaches(verb, group, resource, subresource))
-                    })?;
-                    Some(format!("{verb} on {resource}"))
-                },
-            )
+            let mut usable = LASTING.iter().filter(|(.., namespaced)| cluster_wide || *namespaced);
+            let listed = usable.find_map(|(verbs, group, resources, _)| {
+                let mut pairs = resources.iter().flat_map(|resource| verbs.iter().map(move |verb| (verb, resource)));
+                let (verb, resource) = pairs.find(|(verb, resource)| reaches(verb, group, resource))?;
+                Some(format!("{verb} on {resource}"))
+            });
+            listed.or_else(|| impersonation.clone())
         };
         Self { lasting: [first(false), first(true)], rules }
+    }
+
+    /// For a role of which only the risk is asked.
+    pub fn without_rules(self) -> Self {
+        Self { rules: Vec::new(), ..self }
+    }
+
+    /// Roughly the memory that its rules take.
+    pub fn size(&self) -> usize {
+        let lists = self
+            .rules
+            .iter()
+            .flat_map(|it| [&it.api_groups, &it.resources, &it.resource_names, &it.non_resource_urls, &it.verbs]);
+        lists.map(|list| 40 + list.iter().map(|entry| 80 + entry.len()).sum::<usize>()).sum()
     }
 
     /// A right, such as `get on secrets`, with which a borrower could make access of their own.

@@ -6,7 +6,9 @@ use jiff::Timestamp;
 
 use super::{
     binding::{BindingKey, Grant, RoleRef},
-    names::Pattern,
+    fault::Problem,
+    limits::Budget,
+    pattern::Pattern,
     plan::Uid,
     policy::Policy,
     request::Approval,
@@ -15,6 +17,9 @@ use super::{
     workspace::Workspace,
 };
 use crate::api::{Labels, ObjectKind, WorkspaceTypeSpec};
+
+/// No wildcard matches a longer name than a destination may have, so nobody can fill another's bindings with one.
+const MAX_NAME: usize = 512;
 
 #[derive(Debug, Default)]
 pub struct Snapshot {
@@ -32,10 +37,21 @@ pub struct Snapshot {
     pub policies: HashMap<String, Policy>,
     /// By the UID of their request, and then their own.
     approvals: HashMap<String, BTreeMap<String, Approval>>,
-    /// What each subject holds through bindings that are not ours.
+    /// What each subject holds through bindings that are not ours, in the order of their keys.
     holdings: BTreeMap<Subject, Vec<(BindingKey, RoleRef)>>,
     /// By kind, namespace and name.
     objects: HashMap<ObjectKind, HashMap<String, BTreeMap<String, Object>>>,
+    /// By namespace: the kinds of which some objects are left out, and the limit that they are past.
+    unread: HashMap<String, BTreeMap<Content, Problem>>,
+}
+
+/// A kind of object that tenants can fill a namespace with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Content {
+    Bindings,
+    Roles,
+    Approvals,
+    Objects(ObjectKind),
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -64,6 +80,8 @@ pub struct Object {
     pub created: Timestamp,
     /// Its latest change was no earlier than this.
     pub changed: Timestamp,
+    /// Its deletion has begun.
+    pub deleting: bool,
     pub labels: Labels,
     pub conditions: Vec<ObjectCondition>,
 }
@@ -96,6 +114,19 @@ pub enum Interest {
     Objects(ObjectKind, String, Option<String>),
 }
 
+impl Interest {
+    /// Roughly the memory that it takes to follow it.
+    pub fn size(&self) -> usize {
+        let text = match self {
+            Self::Role(RoleKey(namespace, name)) => namespace.len() + name.len(),
+            Self::Holdings(subject) => subject.size(),
+            Self::Objects(_, _, Some(name)) => name.len(),
+            _ => 0,
+        };
+        600 + 2 * text
+    }
+}
+
 /// The namespace in which a delegation in `own` looks for objects of `kind`.
 pub fn scope(kind: ObjectKind, own: &str) -> &str {
     if kind == ObjectKind::Node { "" } else { own }
@@ -113,7 +144,7 @@ impl Snapshot {
                 changed.push(Interest::Names(subject.kind));
                 Vec::with_capacity(1)
             });
-            holdings.push((key.clone(), grant.role.clone()));
+            holdings.insert(holdings.partition_point(|(held, _)| held < key), (key.clone(), grant.role.clone()));
             changed.push(Interest::Holdings(subject.clone()));
         }
     }
@@ -122,7 +153,9 @@ impl Snapshot {
     pub fn remove_binding(&mut self, key: &BindingKey, grant: &Grant, changed: &mut Vec<Interest>) {
         for subject in grant.subjects.iter() {
             let Some(holdings) = self.holdings.get_mut(subject) else { continue };
-            holdings.retain(|(held, _)| held != key);
+            if let Ok(index) = holdings.binary_search_by(|(held, _)| held.cmp(key)) {
+                holdings.remove(index);
+            }
             if holdings.is_empty() {
                 self.holdings.remove(subject);
                 changed.push(Interest::Names(subject.kind));
@@ -131,27 +164,55 @@ impl Snapshot {
         }
     }
 
-    pub fn holdings(&self, subject: &Subject) -> &[(BindingKey, RoleRef)] {
-        self.holdings.get(subject).map_or(&[], Vec::as_slice)
+    /// What a subject holds through the bindings in one namespace, or with an empty one, through ClusterRoleBindings.
+    pub fn holdings_in(&self, subject: &Subject, namespace: &str) -> &[(BindingKey, RoleRef)] {
+        let all = self.holdings.get(subject).map_or(&[][..], Vec::as_slice);
+        let rest = &all[all.partition_point(|(key, _)| *key.namespace < *namespace)..];
+        &rest[..rest.partition_point(|(key, _)| *key.namespace == *namespace)]
     }
 
-    /// The users, or the groups, that bindings name and that match.
-    pub fn named<'a>(&'a self, kind: SubjectKind, pattern: &'a Pattern) -> impl Iterator<Item = &'a Subject> {
+    /// The users, or the groups, that bindings name and that match. It ends early if the budget runs out.
+    pub fn named<'a>(
+        &'a self,
+        kind: SubjectKind,
+        pattern: &'a Pattern,
+        budget: &'a Budget,
+    ) -> impl Iterator<Item = &'a Subject> {
         let first = Subject { kind, namespace: String::new(), name: pattern.prefix().into() };
+        let matcher = pattern.matcher(budget);
         (self.holdings.range(first..).map(|(subject, _)| subject))
-            .take_while(move |subject| subject.kind == kind && subject.name.starts_with(pattern.prefix()))
-            .filter(|subject| pattern.matches(&subject.name))
+            .take_while(move |subject| {
+                subject.kind == kind && subject.name.starts_with(pattern.prefix()) && budget.spend(2)
+            })
+            .filter(move |Subject { name, .. }| {
+                name.len() <= MAX_NAME && !name.starts_with("system:") && matcher.matches(name)
+            })
     }
 
-    /// The objects of `kind` whose names match, as a delegation in `own` sees them.
+    /// The objects of `kind` whose names match, as a delegation in `own` sees them. It ends early if the budget runs out.
     pub fn objects<'a>(
         &'a self,
         kind: ObjectKind,
         own: &str,
         name: &'a Pattern,
+        budget: &'a Budget,
     ) -> impl Iterator<Item = (&'a String, &'a Object)> + use<'a> {
         let found = self.objects.get(&kind).and_then(|namespaces| namespaces.get(scope(kind, own)));
-        found.into_iter().flat_map(|objects| name.select(objects))
+        found.into_iter().flat_map(|objects| name.select(objects, budget))
+    }
+
+    /// Why some objects of a kind in a namespace are left out, if any are.
+    pub fn unread(&self, namespace: &str, content: Content) -> Option<&Problem> {
+        self.unread.get(namespace)?.get(&content)
+    }
+
+    pub fn set_unread(&mut self, namespace: &str, content: Content, problem: Option<Problem>) {
+        let unread = self.unread.entry(namespace.into()).or_default();
+        unread.remove(&content);
+        unread.extend(problem.map(|problem| (content, problem)));
+        if unread.is_empty() {
+            self.unread.remove(namespace);
+        }
     }
 
     pub fn object(&self, kind: ObjectKind, own: &str, name: &str) -> Option<&Object> {
@@ -186,5 +247,13 @@ impl Snapshot {
 
     pub fn forget_objects(&mut self, kind: ObjectKind) {
         self.objects.remove(&kind);
+    }
+
+    /// Forgets which objects of a kind were left out, once the watch that said so has ended.
+    pub fn forget_unread(&mut self, content: Content) {
+        self.unread.retain(|_, unread| {
+            unread.remove(&content);
+            !unread.is_empty()
+        });
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::trigger::Trigger;
+use super::{limits::Budget, trigger::Trigger};
 use crate::api::ObjectKind;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -33,6 +33,9 @@ pub struct State {
     /// Of each event trigger, by its id.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub progress: BTreeMap<String, Progress>,
+    /// `progress` had to be dropped, so events may have gone unseen.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub lost_track: bool,
     /// `progress` was true to the cluster at this time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub recorded: Option<Timestamp>,
@@ -56,6 +59,9 @@ pub enum Stage {
     Revoked,
     Denied {
         timed_out: bool,
+        /// Its window fell in a cooldown.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        too_soon: bool,
         message: String,
     },
 }
@@ -90,10 +96,10 @@ pub struct Window {
     pub granted: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// It has no name: whoever can read a status may have no right to list these objects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ObjectRef {
     pub kind: ObjectKind,
-    pub name: String,
     pub id: u64,
 }
 
@@ -109,6 +115,9 @@ pub struct Lent {
 pub struct Basis {
     pub spec: String,
     pub openers: String,
+    /// Of all that says when. An older checkpoint gains it at its first decision.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub timing: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rounds: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -118,8 +127,8 @@ pub struct Basis {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Progress {
-    /// The matching objects, by id, with their versions if updates matter. Kept whether or not the trigger is armed,
-    /// since it may become armed during an outage.
+    /// The matching objects, by id, with their versions if updates matter, or with 1 once their deletion has counted.
+    /// Kept whether or not the trigger is armed, since it may become armed during an outage.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub seen: BTreeMap<u64, u64>,
     /// The objects that opened a window by a condition and still report it.
@@ -157,12 +166,31 @@ impl State {
         }
     }
 
+    /// Makes a change, and undoes it if the budget ran out on the way. The records of objects are then lost.
+    pub fn unless_exhausted<T>(&mut self, budget: &Budget, change: impl FnOnce(&mut Self) -> T) -> T {
+        let progress = std::mem::take(&mut self.progress);
+        let before = Self { lost_track: self.lost_track || !progress.is_empty(), ..self.clone() };
+        self.progress = progress;
+        let result = change(self);
+        if budget.is_exhausted() {
+            *self = before;
+        }
+        result
+    }
+
+    /// Drops the records of objects, when they cannot be kept true. A window that an event can close then counts as closed.
+    pub fn lose_track(&mut self) {
+        self.lost_track |= !self.progress.is_empty();
+        self.progress.clear();
+    }
+
     /// Roughly how many bytes the records of objects take.
     pub fn record_size(&self) -> usize {
-        let named = |object: &ObjectRef| 70 + object.name.len();
-        let each =
-            |it: &Progress| 30 * it.seen.len() + 16 * it.spent.len() + it.objects.iter().map(named).sum::<usize>();
+        const REFERENCE: usize = 54;
+        let each = |it: &Progress| {
+            30 * it.seen.len() + 16 * it.spent.len() + 45 * it.early.len() + REFERENCE * it.objects.len()
+        };
         self.progress.values().map(each).sum::<usize>()
-            + self.window().map_or(0, |window| window.objects.iter().map(named).sum())
+            + self.window().map_or(0, |window| REFERENCE * window.objects.len())
     }
 }

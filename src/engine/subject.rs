@@ -19,6 +19,11 @@ pub struct Subject {
 }
 
 impl Subject {
+    /// Roughly the memory that one copy takes.
+    pub fn size(&self) -> usize {
+        90 + self.namespace.len() + self.name.len()
+    }
+
     /// A user, or the service account that authenticates under that name.
     pub fn user(name: &str) -> Self {
         let account = name.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':'));

@@ -13,6 +13,9 @@ use crate::{
     text::quoted,
 };
 
+/// The steps that it takes to find a Cron schedule's next time, if that is years away.
+pub const CRON_STEPS: usize = 1_500;
+
 #[derive(Clone, Debug)]
 pub struct Timing {
     pub zone: TimeZone,
@@ -73,6 +76,31 @@ impl Side {
 impl Timing {
     pub fn events(&self) -> impl Iterator<Item = (&Trigger, &Event)> {
         self.openers.events().chain(self.closers.events())
+    }
+
+    /// The same, each with whether it closes.
+    pub fn sided_events(&self) -> impl Iterator<Item = (&Trigger, &Event, bool)> {
+        let sides = [(&self.openers, false), (&self.closers, true)].into_iter();
+        sides.flat_map(|(side, closes)| side.events().map(move |(trigger, event)| (trigger, event, closes)))
+    }
+
+    /// The steps that it takes to work out when each trigger is due.
+    pub fn cost(&self) -> usize {
+        let each = |trigger: &Trigger| match trigger.time() {
+            Some(Time::Cron(_)) => CRON_STEPS,
+            _ => 40,
+        };
+        self.openers.triggers.iter().chain(&self.closers.triggers).map(each).sum()
+    }
+
+    /// Tells one timing from another. Two specs with the same one have the same windows.
+    pub fn fingerprint(&self) -> String {
+        let Self { zone, openers, closers, rounds, not_before, not_after, max_duration } = self;
+        let cap = max_duration.map(|cap| (cap.days(), cap.nominal().as_nanos().to_string()));
+        digest::of_value(
+            &(zone.iana_name(), openers.fingerprint(), closers.fingerprint(), rounds, not_before, not_after, cap),
+            16,
+        )
     }
 
     /// When one opening trigger comes due. A calendar never fires twice for the same instant.

@@ -5,7 +5,8 @@ use serde_json::Value;
 
 use super::{
     fault::Findings,
-    names::{self, Pattern},
+    names,
+    pattern::Pattern,
     snapshot::Object,
     time::{Cron, Time},
 };
@@ -43,6 +44,12 @@ pub struct Event {
 }
 
 impl Event {
+    /// The steps that it takes to judge and record one object whose name matches.
+    pub fn cost(&self, object: &Object) -> usize {
+        6 + self.selector.as_deref().map_or(0, Selector::cost)
+            + self.condition.as_ref().map_or(0, |_| object.conditions.len())
+    }
+
     pub fn selects(&self, object: &Object) -> bool {
         self.selector.as_ref().is_none_or(|selector| selector.matches(&object.labels))
     }

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{
     api::{API_VERSION, DelegationSpec, DestinationKind, DestinationSubject, OriginSubject, Trigger},
+    engine::limits::Limits,
     manifest::{self, Document},
     text::{plain, quoted},
 };
@@ -32,10 +33,9 @@ pub fn import(document: &Document, all: &[Document], namespace: Option<&str>) ->
         if !(written.is_null() || written.is_string()) {
             return Err(format!("metadata.namespace: {} is not text: put it in quotes", plain(&written.to_string())));
         }
-        let mut errors = imported
-            .objects
-            .iter()
-            .filter_map(|object| manifest::check(&Document::of(object.clone()))?.findings.errors.into_iter().next());
+        let mut errors = imported.objects.iter().filter_map(|object| {
+            manifest::check(&Document::of(object.clone()), Limits::default())?.findings.errors.into_iter().next()
+        });
         errors.next().map_or(Ok(imported), |fault| Err(format!("its equivalent would be invalid, at {fault}")))
     }))
 }

@@ -15,7 +15,7 @@ fn files() -> Vec<(String, Vec<serde_json::Value>)> {
         crd["metadata"]["annotations"] = serde_json::json!({"helm.sh/resource-policy": "keep"});
     }
     let rest = [
-        ("deploy/sad.yaml", manifests(&Options { image: Some(DEFAULT_IMAGE.into()), ownership: None })),
+        ("deploy/sad.yaml", manifests(&Options { image: Some(DEFAULT_IMAGE.into()), ..Options::default() })),
         ("deploy/chart/templates/guard.yaml", guard::objects()),
         ("deploy/chart/templates/crds.yaml", kept),
         ("deploy/chart/templates/levels.yaml", super::levels::objects()),

@@ -9,18 +9,25 @@ mod workload;
 
 use serde_json::{Value, json};
 
-use crate::api::{HOME_NAMESPACE, crds};
+use crate::{
+    api::{HOME_NAMESPACE, crds},
+    engine::limits::Limit,
+};
 
 /// The name of the controller's ServiceAccount, Deployment and Lease.
 pub const NAME: &str = "sad";
+/// The ConfigMap that lists the delegations on which a controller has got stuck.
+pub const QUARANTINE: &str = "sad-quarantine";
 /// The image's name when none is given. No image is published under it.
 pub const DEFAULT_IMAGE: &str = concat!("sad:", env!("CARGO_PKG_VERSION"));
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Options {
     /// `None` leaves out what runs in the cluster.
     pub image: Option<String>,
     pub ownership: Option<ownership::Ownership>,
+    /// The limits that differ from the defaults.
+    pub limits: Vec<(Limit, u64)>,
 }
 
 /// Every object, in the order of applying: the guard stands before there is anything to guard.
@@ -32,7 +39,7 @@ pub fn manifests(options: &Options) -> Vec<Value> {
     all.extend(levels::objects());
     all.extend(roles::for_controller());
     if let Some(image) = &options.image {
-        all.extend(workload::objects(image, options.ownership.is_some()));
+        all.extend(workload::objects(image, options.ownership.is_some(), &options.limits));
     }
     all.extend(options.ownership.iter().flat_map(ownership::Ownership::objects));
     all

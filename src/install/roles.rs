@@ -56,6 +56,7 @@ pub fn for_controller() -> Vec<Value> {
         rule(GROUP, &["workspaces/content"], &["admin", "access", "member"]),
         rule("authorization.k8s.io", &["subjectaccessreviews"], &["create"]),
         rule(GROUP, &statuses.iter().map(String::as_str).collect::<Vec<_>>(), &["update"]),
+        rule(GROUP, &["subjectaccessdelegations/status"], &["patch"]),
         rule(RBAC, BINDINGS, &["get", "list", "watch", "create", "update", "patch", "delete"]),
         rule(RBAC, &["roles", "clusterroles"], &["list", "watch", "bind"]),
         rule(
@@ -72,7 +73,7 @@ pub fn for_controller() -> Vec<Value> {
     let at_home = json!([
         rule("", &["secrets", "configmaps"], &["create"]),
         rule("", &["secrets"], &["get"]),
-        named("", "configmaps", &[ledger::CONFIG_MAP], &["get", "update"]),
+        named("", "configmaps", &[ledger::CONFIG_MAP, super::QUARANTINE], &["get", "update"]),
         rule("coordination.k8s.io", &["leases"], &["create"]),
         named("coordination.k8s.io", "leases", &[NAME], &["get", "list", "watch", "update"]),
     ]);
@@ -108,7 +109,7 @@ pub fn for_ownership(guarded: &[(&str, &str)]) -> Vec<Value> {
     .concat()
 }
 
-/// What a hub needs on a remote cluster, the refusal of late grants, and a sweeper for when the hub is gone.
+/// What a hub needs on a remote cluster, the guard of lent bindings, and a sweeper for when the hub is gone.
 #[cfg(test)]
 pub fn for_hub() -> Vec<Value> {
     let rules = json!([
@@ -117,7 +118,7 @@ pub fn for_hub() -> Vec<Value> {
         rule(RBAC, &["clusterroles"], &["list", "watch", "bind", "escalate", "create", "update", "delete"]),
         rule("", &["namespaces"], &["list", "watch", "create"]),
         rule("", &["serviceaccounts"], WATCH),
-        // If that cluster has a guard of its own, this is how the guard knows a controller.
+        // This is how the guard knows a controller.
         rule(GROUP, &["subjectaccessdelegations/status"], &["update"]),
     ]);
     let mut all = vec![super::namespace(), account("sad-hub")];

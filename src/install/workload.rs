@@ -3,17 +3,17 @@
 use serde_json::{Value, json};
 
 use super::{NAME, object, ownership::PORT, roles};
-use crate::api::HOME_NAMESPACE;
+use crate::{api::HOME_NAMESPACE, engine::limits::Limit};
 
 const SWEEPER: &str = "sad-sweeper";
 
-pub fn objects(image: &str, team_ownership: bool) -> Vec<Value> {
+pub fn objects(image: &str, team_ownership: bool, limits: &[(Limit, u64)]) -> Vec<Value> {
     let selector = json!({"matchLabels": labels("controller")});
     let budget =
         json!({"spec": {"maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow", "selector": selector}});
     let mut all = sweeper(image);
     all.extend([
-        controller(image, &selector, team_ownership),
+        controller(image, &selector, team_ownership, limits),
         object("policy/v1", "PodDisruptionBudget", HOME_NAMESPACE, NAME, budget),
     ]);
     all
@@ -23,7 +23,7 @@ pub fn labels(component: &str) -> Value {
     json!({"app.kubernetes.io/name": NAME, "app.kubernetes.io/component": component})
 }
 
-fn controller(image: &str, selector: &Value, team_ownership: bool) -> Value {
+fn controller(image: &str, selector: &Value, team_ownership: bool, limits: &[(Limit, u64)]) -> Value {
     let (mut args, listen) =
         (vec!["run", "--leader-elect", "--listen=:8080", "--log-format=json"], format!("--webhook-listen=:{PORT}"));
     let mut ports = vec![json!({"name": "metrics", "containerPort": 8080})];
@@ -31,6 +31,8 @@ fn controller(image: &str, selector: &Value, team_ownership: bool) -> Value {
         args.extend([&listen, "--team-ownership"]);
         ports.push(json!({"name": "webhooks", "containerPort": PORT}));
     }
+    let limits: Vec<String> = limits.iter().map(|(limit, value)| format!("--limit={}={value}", limit.name())).collect();
+    args.extend(limits.iter().map(String::as_str));
     let mut pod = pod("controller", NAME, image, &args);
     pod["metadata"]["annotations"] = json!({"prometheus.io/scrape": "true", "prometheus.io/port": "8080"});
     pod["spec"]["topologySpreadConstraints"] = json!([{"maxSkew": 1, "topologyKey": "kubernetes.io/hostname", "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": selector}]);

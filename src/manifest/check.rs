@@ -7,12 +7,15 @@ use serde_json::Value;
 use super::{Document, schema};
 use crate::{
     api::{API_VERSION, DelegationSpec, GROUP, crds},
-    cluster::records,
+    cluster::{records, resource::APPROVALS},
     engine::{
         fault::Findings,
+        limits::{Budget, Limits, MAX_APPROVAL_BYTES, MAX_METADATA_BYTES, MAX_SPEC_BYTES},
         names,
         plan::Plan,
+        reach,
         record::{Identity, Record, RecordKind, decode},
+        snapshot::Snapshot,
     },
     text::{nearest, quoted},
 };
@@ -46,7 +49,7 @@ pub struct Checked {
 }
 
 /// `None` for an object of someone else's kind.
-pub fn check(document: &Document) -> Option<Checked> {
+pub fn check(document: &Document, limits: Limits) -> Option<Checked> {
     let mut checked = Checked::default();
     let findings = &mut checked.findings;
     let (value, kind) = (&document.value, document.kind());
@@ -82,6 +85,10 @@ pub fn check(document: &Document) -> Option<Checked> {
         return Some(checked);
     }
     schema::check(&mut spec, schema, "spec", findings);
+    if crd["spec"]["scope"] == "Namespaced" {
+        check_size(&spec, "spec", if kind == APPROVALS.kind { MAX_APPROVAL_BYTES } else { MAX_SPEC_BYTES }, findings);
+        check_size(&value["metadata"], "metadata", MAX_METADATA_BYTES, findings);
+    }
     let namespace = value["metadata"]["namespace"].as_str().unwrap_or("default");
     let mut engine = Findings::default();
     match RecordKind::ALL.into_iter().find(|record| records::resource(*record).kind == kind) {
@@ -94,7 +101,13 @@ pub fn check(document: &Document) -> Option<Checked> {
         None => {
             checked.delegation = decode(spec, &mut engine);
             match checked.delegation.as_ref().map(|spec| Plan::compile(spec, namespace)) {
-                Some(Ok(plan)) => engine.warnings = plan.warnings,
+                Some(Ok(plan)) => {
+                    // What it costs on a cluster that holds nothing is the least that it can cost.
+                    let (budget, empty) = (Budget::full(limits), Snapshot::default());
+                    reach::resolve(&plan, &empty, &empty, &budget);
+                    budget.refusal().into_iter().for_each(|problem| findings.refuse("spec", problem.message));
+                    engine.warnings = plan.warnings;
+                }
                 Some(Err(found)) => engine = found,
                 None => {}
             }
@@ -107,6 +120,17 @@ pub fn check(document: &Document) -> Option<Checked> {
     findings.errors.extend(engine.errors);
     findings.warnings = engine.warnings;
     Some(checked)
+}
+
+fn check_size(value: &Value, field: &str, most: usize, findings: &mut Findings) {
+    // The API server writes each of these as six characters.
+    let size: usize = value.to_string().bytes().map(|byte| if b"<>&".contains(&byte) { 6 } else { 1 }).sum();
+    if size > most {
+        findings.refuse(
+            field,
+            format!("is {} KiB, past the limit of {} KiB: make it smaller", size.div_ceil(1024), most / 1024),
+        );
+    }
 }
 
 fn check_envelope(document: &Document, findings: &mut Findings) {

@@ -10,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tokio::sync::Notify;
 use tracing::warn;
 
 use super::Service;
@@ -19,10 +20,11 @@ use crate::{
         Query,
         bindings::WireBinding,
         delegations::{self, Checkpoint},
+        ration::Rations,
         records,
         resource::{self, Resource},
         seal::Sealer,
-        watch::{Health, SETTLE, Update, Wire, watch},
+        watch::{Health, SETTLE, Update, Wire, watch_tenants},
         wire::{Stored, WireNamespace, WireObject, WireRole},
     },
     controller::{
@@ -32,6 +34,7 @@ use crate::{
     engine::{
         access::Authority,
         fault::Findings,
+        limits::{Limit, Limits},
         plan::Uid,
         record::{Identity, Record, RecordKind},
         snapshot::Interest,
@@ -53,15 +56,20 @@ pub struct Mirror {
     serials: HashMap<Uid, u64>,
     /// Whether each watch is current. Empty until they have started.
     watches: HashMap<&'static str, bool>,
+    rations: Rations,
+    /// Tells that some loans wait to be worked out again.
+    behind: Arc<Notify>,
     beat: Instant,
     thawed: Instant,
 }
 
 impl Mirror {
-    pub fn new(home: &str) -> Self {
+    pub fn new(home: &str, limits: Limits) -> Self {
         let now = Instant::now();
         Self {
-            authority: Authority::new(home),
+            authority: Authority::new(home, limits),
+            rations: Rations::new(limits),
+            behind: Arc::default(),
             ownership: None,
             records: HashMap::new(),
             serials: HashMap::new(),
@@ -82,7 +90,7 @@ impl Mirror {
             if matches!(update, Update::Listed(..)) { self.serials.keys().cloned().collect() } else { HashSet::new() };
         for (uid, stored) in changes(update.map(by_uid), known.iter()) {
             let sealed = stored.as_ref().and_then(|stored| Some((stored, Checkpoint::sealed(stored, sealer)?)));
-            let open = sealed.and_then(|(stored, (serial, Checkpoint { trust, state }))| {
+            let open = sealed.and_then(|(stored, (serial, Checkpoint { trust, state, .. }))| {
                 let highest = self.serials.entry(uid.clone()).or_default();
                 *highest = serial.max(*highest);
                 let lent = state.lent.filter(|_| serial == *highest && !stored.metadata.is_deleting())?;
@@ -180,6 +188,7 @@ pub async fn keep_current(service: Arc<Service>) {
             authority.changed.extend(take_accounts(update, &mut authority.snapshot).map(Interest::Accounts));
         },
     );
+    tokio::spawn(catch_up(service.clone()));
     loop {
         {
             let (mut mirror, now) = (service.mirror(), Instant::now());
@@ -192,6 +201,19 @@ pub async fn keep_current(service: Arc<Service>) {
     }
 }
 
+/// Works out the loans that a change has left out of date, leaving half of the time for requests.
+async fn catch_up(service: Arc<Service>) {
+    let (behind, mut pause) = (service.mirror().behind.clone(), None);
+    loop {
+        match pause {
+            None => behind.notified().await,
+            Some(pause) => tokio::time::sleep(pause).await,
+        }
+        let began = Instant::now();
+        pause = service.mirror().authority.refresh(false).then(|| began.elapsed());
+    }
+}
+
 fn follow<W: Wire + 'static>(
     service: &Arc<Service>,
     kind: Resource,
@@ -200,7 +222,10 @@ fn follow<W: Wire + 'static>(
     service.mirror().watches.insert(kind.plural, false);
     let (service, query) =
         (service.clone(), Query::new(kind.all("")).metadata_only(kind == resource::SERVICE_ACCOUNTS));
-    tokio::spawn(watch::<W>(service.shared.api.clone(), query, move |update| {
+    let limit = if kind.is_ours_and_namespaced() { Limit::NamespaceSpecBytes } else { Limit::NamespaceObjectBytes };
+    // What is left unread gives nobody anything.
+    let ration = Some(Arc::new(service.mirror().rations.for_watch(kind.plural, limit)));
+    tokio::spawn(watch_tenants::<W>(service.shared.api.clone(), query, Arc::default(), ration, move |update| {
         let mut mirror = service.mirror();
         if let Update::Health(health) = update {
             let was_current = mirror.watches.insert(kind.plural, matches!(health, Health::Current));
@@ -212,6 +237,8 @@ fn follow<W: Wire + 'static>(
         }
         let relisted = matches!(update, Update::Listed(..)) && kind == resource::SERVICE_ACCOUNTS;
         take(&mut mirror, update);
-        mirror.authority.refresh(relisted);
+        if mirror.authority.refresh(relisted) {
+            mirror.behind.notify_one();
+        }
     }));
 }

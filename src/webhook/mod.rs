@@ -62,7 +62,7 @@ pub fn start(shared: &Shared, settings: Settings, listener: std::net::TcpListene
     let service = Arc::new(Service {
         shared: Shared { api, ..shared.clone() },
         settings,
-        mirror: Mutex::new(Mirror::new(&shared.home)),
+        mirror: Mutex::new(Mirror::new(&shared.home, shared.limits)),
         certificate,
     });
     let serve = async move {

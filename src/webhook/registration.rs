@@ -71,7 +71,7 @@ async fn follow_registration(service: Arc<Service>, sender: latest::Sender<Optio
             {
                 return warn!("team ownership is not registered: run `sad install --team-ownership RESOURCE,...`");
             }
-            Update::Health(_) => return,
+            Update::Unread(..) | Update::Health(_) => return,
         };
         service.mirror().ownership = Some(registration.as_ref().map(Ownership::read).unwrap_or_default());
         sender.send_replace(Some(registration));

@@ -942,6 +942,11 @@ spec:
                   type: string
                 maxItems: 256
                 type: array
+              cooldown:
+                description: After one of a person's windows under this policy, no other opens for this long, such as 8h, nor at the same time. A request whose window would is denied. Without it, there is no such limit.
+                maxLength: 253
+                minLength: 1
+                x-kubernetes-int-or-string: true
               maxDuration:
                 description: The longest that access may last, from its grant to its revocation, such as 4h.
                 maxLength: 253

@@ -170,6 +170,12 @@ rules:
   verbs:
   - update
 - apiGroups:
+  - authz.sad
+  resources:
+  - subjectaccessdelegations/status
+  verbs:
+  - patch
+- apiGroups:
   - rbac.authorization.k8s.io
   resources:
   - rolebindings
@@ -273,6 +279,7 @@ rules:
   - ""
   resourceNames:
   - sad-guard
+  - sad-quarantine
   resources:
   - configmaps
   verbs:

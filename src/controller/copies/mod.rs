@@ -5,14 +5,14 @@
 mod queue;
 
 use std::{
-    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
     time::Instant,
 };
 
 use jiff::Timestamp;
 
-use super::audit::Transition;
+use super::audit::{Grounds, Transition};
 use crate::engine::{
     binding::{Binding, BindingKey, Grant, name_suffix},
     plan::Uid,
@@ -20,6 +20,7 @@ use crate::engine::{
     snapshot::{Interest, Snapshot},
     subject::Subject,
     time::earliest,
+    turns::Turns,
 };
 use queue::Work;
 pub use queue::{Job, Outcome};
@@ -32,8 +33,8 @@ pub struct Copies {
     wanted: HashMap<BindingKey, Grant>,
     owners: HashMap<Uid, Owner>,
     work: HashMap<BindingKey, Work>,
-    revocations: VecDeque<BindingKey>,
-    grants: VecDeque<BindingKey>,
+    /// Grants, and revocations, by the namespace of the delegation.
+    queues: [Turns<BindingKey>; 2],
     retries: BTreeSet<(Instant, BindingKey)>,
     /// Bindings that we have deleted, of which the watch may still bring older news.
     deleted: HashMap<Uid, bool>,
@@ -63,6 +64,8 @@ struct Known {
 struct Owner {
     /// `None` until its delegation has been decided, and once that is gone.
     terms: Option<Terms>,
+    /// Its delegation exists and has not had its turn yet, so its bindings are left as they are.
+    undecided: bool,
     wanted: Vec<BindingKey>,
     held: BTreeSet<BindingKey>,
     work: BTreeSet<BindingKey>,
@@ -74,7 +77,7 @@ pub struct Terms {
     pub may_grant: bool,
     /// Why whatever is no longer wanted is taken back.
     pub why: &'static str,
-    pub reason: Arc<str>,
+    pub grounds: Arc<Grounds>,
     /// When this should have come about.
     pub since: Timestamp,
 }
@@ -84,9 +87,10 @@ impl Copies {
         Self { hub: hub.into(), ..Self::default() }
     }
 
-    /// From now on, what is not wanted is removed. Call it once every delegation has said what it wants.
-    pub fn start(&mut self) {
+    /// From now on, what is not wanted is removed. Each delegation that `exists` is first heard.
+    pub fn start(&mut self, exists: impl Fn(&Uid) -> bool) {
         self.started = true;
+        self.owners.iter_mut().for_each(|(uid, owner)| owner.undecided = owner.terms.is_none() && exists(uid));
         let keys: Vec<BindingKey> =
             self.owners.values().flat_map(|owner| owner.held.iter().chain(&owner.wanted)).cloned().collect();
         keys.iter().for_each(|key| self.review(key));
@@ -94,6 +98,7 @@ impl Copies {
 
     pub fn want(&mut self, uid: &Uid, bindings: Vec<(BindingKey, Grant)>, terms: Option<Terms>) {
         let owner = self.owners.entry(uid.clone()).or_default();
+        owner.undecided = false;
         // A write that is already late stays as late as it was.
         let since = owner.terms.as_ref().filter(|_| !owner.work.is_empty()).map(|terms| terms.since);
         owner.terms = terms.map(|terms| Terms { since: since.unwrap_or(terms.since), ..terms });
@@ -110,7 +115,13 @@ impl Copies {
 
     /// For a delegation that cannot be decided yet: keeps what it has until that expires, or until `limit`, and says
     /// when that is.
-    pub fn keep(&mut self, uid: &Uid, now: Timestamp, limit: Option<Timestamp>, reason: Arc<str>) -> Option<Timestamp> {
+    pub fn keep(
+        &mut self,
+        uid: &Uid,
+        now: Timestamp,
+        limit: Option<Timestamp>,
+        grounds: Arc<Grounds>,
+    ) -> Option<Timestamp> {
         let owner = self.owners.get(uid)?;
         let kept: Vec<(BindingKey, Grant)> = match owner.terms {
             Some(_) => {
@@ -129,7 +140,7 @@ impl Copies {
             .filter(|(_, grant)| grant.mark.is_some() && end(grant).is_none_or(|end| end > now))
             .collect();
         let next = kept.iter().filter_map(|(_, grant)| end(grant)).min();
-        self.want(uid, kept, Some(Terms { may_grant: false, why, reason, since: now }));
+        self.want(uid, kept, Some(Terms { may_grant: false, why, grounds, since: now }));
         next
     }
 
@@ -182,8 +193,20 @@ impl Copies {
         if self.known.get(&key).map(|known| &known.binding) == binding.as_ref() {
             return;
         }
+        // A write that changes nothing that we read, such as one to `managedFields`, is no news.
+        if let (Some(known), Some(new)) = (self.known.get_mut(&key), &binding)
+            && (&known.binding.uid, known.binding.lingering, &known.binding.grant)
+                == (&new.uid, new.lingering, &new.grant)
+        {
+            known.binding.version = new.version;
+            return;
+        }
         let old = self.known.remove(&key);
-        let new = binding.map(|binding| {
+        let new = binding.map(|mut binding| {
+            // A delegation's bindings share one list of subjects.
+            if let Some(wanted) = self.wanted.get(&key).filter(|wanted| wanted.subjects == binding.grant.subjects) {
+                binding.grant.subjects = wanted.subjects.clone();
+            }
             let labelled =
                 binding.grant.mark.as_ref().filter(|mark| *mark.hub == *self.hub).map(|mark| &mark.owner_uid);
             let wanted_by = self.wanted.get(&key).and_then(|grant| grant.mark.as_ref()).map(|mark| &mark.owner_uid);
@@ -250,14 +273,14 @@ impl Copies {
                 .filter(|_| meant);
             let mark =
                 grant.mark.as_ref().or(wanted.and_then(|wanted| wanted.mark.as_ref())).cloned().unwrap_or_default();
-            let reason = terms.map_or_else(|| "".into(), |terms| terms.reason.clone());
+            let grounds = terms.map(|terms| terms.grounds.clone()).unwrap_or_default();
             self.news.transitions.push(Transition {
                 granted,
                 extent: Extent::of(key, grant, &subjects),
                 binding: Some(key.name.clone()),
                 mark,
                 why,
-                reason,
+                grounds,
                 due,
             });
         }
@@ -290,6 +313,16 @@ impl Copies {
     /// Whether a binding of ours binds this ClusterRole.
     pub fn refers_to(&self, role: &str) -> bool {
         self.known.values().any(|known| known.owner.is_some() && *known.binding.grant.role.name == *role)
+    }
+
+    pub fn owners(&self) -> impl Iterator<Item = &Uid> {
+        self.owners.keys()
+    }
+
+    /// Whether the owner has a binding, and if so whether the first of them has expired.
+    pub fn has_expired(&self, uid: &Uid, now: Timestamp) -> Option<bool> {
+        let known = self.known.get(self.owners.get(uid)?.held.first()?)?;
+        Some(known.binding.grant.expires().is_some_and(|end| end <= now))
     }
 
     pub fn lent(&self) -> usize {

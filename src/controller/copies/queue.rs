@@ -3,7 +3,10 @@
 //! The queue holds only keys: each write is worked out as it is sent, from what is wanted then, so a write that has
 //! waited is never out of date.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use futures::channel::oneshot;
 use jiff::Timestamp;
@@ -16,11 +19,14 @@ use crate::{
         fault::Problem,
         plan::Uid,
         snapshot::Snapshot,
+        turns::Ticket,
     },
 };
 
 pub(super) struct Work {
     owner: Uid,
+    /// Its place in a queue, and whether that is the queue of revocations.
+    queued: Option<(Ticket, bool)>,
     flying: bool,
     /// What the call in flight grants, unless it is a read, and the means to recall it.
     recall: Option<Box<(Option<Grant>, oneshot::Sender<()>)>>,
@@ -40,6 +46,8 @@ pub struct Job {
     pub held: Option<Binding>,
     pub revokes: bool,
     pub owner: Uid,
+    /// The namespace whose slot it has taken.
+    pub namespace: Arc<str>,
     /// Hears if the call stops being wanted.
     pub recalled: Option<oneshot::Receiver<()>>,
 }
@@ -60,6 +68,9 @@ impl Copies {
         let uid = wanted_by
             .or(known.and_then(|known| known.owner.as_ref()))
             .or(self.work.get(key).map(|work| &work.owner))?;
+        if self.owners.get(uid).is_some_and(|owner| owner.undecided) {
+            return None;
+        }
         if known.is_some_and(|known| known.owner.is_none()) {
             return Some((uid.clone(), if wanted.is_some() { Err(()) } else { Ok(None) }));
         }
@@ -77,6 +88,7 @@ impl Copies {
             return;
         };
         if write == Ok(None) && work.is_none_or(|work| !work.unsure) {
+            self.dequeue(key);
             if let Some(work) = self.work.remove(key) {
                 self.owners.get_mut(&work.owner).map(|owner| owner.work.remove(key));
                 self.tidy(&work.owner);
@@ -88,6 +100,7 @@ impl Copies {
             write.as_ref().is_ok_and(|write| write.as_ref().map_or(!self.wanted.contains_key(key), Write::revokes));
         let fresh = || Work {
             owner: uid.clone(),
+            queued: None,
             flying: false,
             recall: None,
             unsure: false,
@@ -105,7 +118,26 @@ impl Copies {
             if work.retry.take().is_some() {
                 work.attempts = 0;
             }
-            (if revokes { &mut self.revocations } else { &mut self.grants }).push_back(key.clone());
+            self.enqueue(key, revokes);
+        }
+    }
+
+    /// Within a namespace, a delegation's first writes go before another's thousandth.
+    fn enqueue(&mut self, key: &BindingKey, revocation: bool) {
+        if self.work.get(key).is_none_or(|work| work.queued.as_ref().is_some_and(|(_, of)| *of == revocation)) {
+            return;
+        }
+        self.dequeue(key);
+        let grant = self.wanted.get(key).or(self.known.get(key).map(|known| &known.binding.grant));
+        let Some(work) = self.work.get_mut(key) else { return };
+        let rank = self.owners.get(&work.owner).map_or(0, |owner| owner.work.len().max(1).ilog2());
+        let namespace = grant.map_or("", Grant::lender);
+        work.queued = Some((self.queues[usize::from(revocation)].push(namespace, rank, key.clone()), revocation));
+    }
+
+    fn dequeue(&mut self, key: &BindingKey) {
+        if let Some((ticket, revocation)) = self.work.get_mut(key).and_then(|work| work.queued.take()) {
+            self.queues[usize::from(revocation)].remove(&ticket);
         }
     }
 
@@ -126,9 +158,10 @@ impl Copies {
     }
 
     /// The next revocation, or the next grant. It gives nobody more than they hold unless `may_grant` its owner.
-    pub fn next_job(&mut self, revocation: bool, mut may_grant: impl FnMut(&Uid) -> bool) -> Option<Job> {
+    pub fn next_job(&mut self, revocation: bool, slots: usize, mut may_grant: impl FnMut(&Uid) -> bool) -> Option<Job> {
         loop {
-            let key = (if revocation { &mut self.revocations } else { &mut self.grants }).pop_front()?;
+            let (namespace, key) = self.queues[usize::from(revocation)].pop_within(slots, |_, _, _, _| true)?;
+            self.dequeue(&key);
             let may_grant = self.work.get(&key).is_some_and(|work| may_grant(&work.owner));
             let Some((owner, Ok(write))) = self.plan(&key, may_grant) else { continue };
             let Some(work) = self.work.get_mut(&key).filter(|work| !work.flying && work.retry.is_none()) else {
@@ -138,7 +171,7 @@ impl Copies {
             let write = match write {
                 // It has become a revocation since it was queued.
                 Some(write) if write.revokes() && !revocation => {
-                    self.revocations.push_back(key);
+                    self.enqueue(&key, true);
                     continue;
                 }
                 // Whatever refuses a narrower binding does not get to keep the wider one.
@@ -151,7 +184,7 @@ impl Copies {
                 Some(write) if write.revokes() || !revocation => Some(write),
                 // All that is left to do is a grant, which waits its turn.
                 _ if revocation => {
-                    self.grants.push_back(key);
+                    self.enqueue(&key, false);
                     continue;
                 }
                 _ => continue,
@@ -164,12 +197,14 @@ impl Copies {
                 work.recall = Some(Box::new((grant, recall)));
                 recalled
             });
-            return Some(Job { key, write, held, revokes, owner, recalled });
+            self.queues[usize::from(revokes)].start(&namespace);
+            return Some(Job { key, write, held, revokes, owner, namespace, recalled });
         }
     }
 
     pub fn finish(&mut self, job: Job, outcome: Outcome, snapshot: &mut Snapshot) {
-        let Job { key, write, held, revokes, .. } = job;
+        let Job { key, write, held, revokes, namespace, .. } = job;
+        self.queues[usize::from(revokes)].finish(&namespace);
         let Some(work) = self.work.get_mut(&key) else { return };
         (work.flying, work.recall) = (false, None);
         self.news.touched.insert(work.owner.clone());
@@ -245,7 +280,8 @@ impl Copies {
 
     /// Whether each of the owner's writes has succeeded, or at least been tried.
     pub fn is_settled(&self, uid: &Uid) -> bool {
-        self.work_of(uid).all(|work| work.failure.is_some())
+        self.owners.get(uid).is_none_or(|owner| !owner.undecided)
+            && self.work_of(uid).all(|work| work.failure.is_some())
     }
 
     /// How many bindings the owner has, counting those whose creation may have landed unseen.
@@ -268,7 +304,16 @@ impl Copies {
     }
 
     pub fn has_queued(&self, revocation: bool) -> bool {
-        !(if revocation { &self.revocations } else { &self.grants }).is_empty()
+        self.queues[usize::from(revocation)].waiting() > 0
+    }
+
+    pub fn has_queued_in(&self, revocation: bool, namespace: &str) -> bool {
+        self.queues[usize::from(revocation)].waiting_in(namespace) > 0
+    }
+
+    /// The calls in flight: all of them, or one namespace's.
+    pub fn in_flight(&self, namespace: Option<&str>) -> usize {
+        self.queues.iter().map(|queue| namespace.map_or(queue.running(), |it| queue.running_in(it))).sum()
     }
 
     /// Bindings whose revocation has failed, or was due before `late`.

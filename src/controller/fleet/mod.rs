@@ -250,7 +250,7 @@ impl Reactor {
         let id: Arc<str> = format!("{name}/{identity}").into();
         (link.problem, link.remote) = (None, Some(id.clone()));
         let hub_id = hub_id(&hub, name);
-        let site = Site::new(api.clone(), &self.shared.home, &hub_id);
+        let site = Site::new(api.clone(), &self.shared, &hub_id);
         let fresh = Remote {
             name: name.into(),
             hub_id,
@@ -277,11 +277,15 @@ impl Reactor {
 
     /// From here on, what no delegation wants there is removed.
     fn start_remote(&mut self, id: &Arc<str>) {
-        let Some(remote) = self.fleet.remotes.get_mut(id).filter(|_| self.standby.is_none()) else { return };
-        remote.started = true;
+        if !self.has_started() {
+            return;
+        }
         self.claim_stripped(&Some(id.clone()));
+        let Some(remote) = self.fleet.remotes.get_mut(id) else { return };
+        remote.started = true;
+        remote.site.copies.start(|uid| self.entries.contains_key(uid));
+        self.fleet.users.extend(remote.site.copies.owners().filter(|uid| self.entries.contains_key(*uid)).cloned());
         self.dirty_fleet();
-        self.decide_dirty();
-        self.fleet.remotes.entry(id.clone()).and_modify(|remote| remote.site.copies.start());
+        self.take_dirty();
     }
 }

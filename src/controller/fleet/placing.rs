@@ -7,13 +7,15 @@ use jiff::Timestamp;
 use super::Fleet;
 use crate::{
     api::ClusterStatus,
-    controller::{copies::Terms, entry::Entry, reactor::Reactor, site::SiteId},
+    controller::{audit::Grounds, copies::Terms, entry::Entry, reactor::Reactor, site::SiteId},
     engine::{
         decide::Verdict,
         fault::Problem,
         fleet::{Placement, place},
+        limits::Budget,
         plan::Uid,
         snapshot::Interest,
+        time::earliest,
     },
 };
 
@@ -33,6 +35,7 @@ impl Reactor {
         entry: &mut Entry,
         verdict: &mut Verdict,
         terms: &Terms,
+        budget: &Budget,
     ) -> Vec<(SiteId, String)> {
         let targets: Vec<Arc<str>> =
             verdict.clusters.iter().filter_map(|name| self.fleet.target(name).cloned()).collect();
@@ -48,6 +51,7 @@ impl Reactor {
                     &self.hub.snapshot,
                     &remote.site.snapshot,
                     &remote.hub_id,
+                    budget,
                 )
             });
             let why = if verdict.mark.is_some() && placement.is_none() {
@@ -72,6 +76,11 @@ impl Reactor {
             remote.site.copies.want(uid, bindings, Some(Terms { why, ..terms.clone() }));
             entry.placed.insert(id.clone(), after);
         }
+        if let Some(problem) = budget.refusal().filter(|_| verdict.stall.is_none() && !verdict.phase.is_over()) {
+            // Each remote that could not be paid for gets nothing.
+            let Verdict { stall, wake, .. } = Verdict::over_limit(&entry.delegation, problem, self.time.now);
+            (verdict.stall, verdict.wake) = (stall, earliest(verdict.wake, wake));
+        }
         entry.placed.retain(|id, _| self.fleet.remotes.contains_key(id));
         verdict.interests.sort_unstable();
         verdict.interests.dedup();
@@ -84,10 +93,10 @@ impl Reactor {
         uid: &Uid,
         now: Timestamp,
         limit: Option<Timestamp>,
-        reason: &Arc<str>,
+        grounds: &Arc<Grounds>,
     ) -> Option<Timestamp> {
         let started = self.fleet.remotes.values_mut().filter(|remote| remote.started && self.fleet.users.contains(uid));
-        started.filter_map(|remote| remote.site.copies.keep(uid, now, limit, reason.clone())).min()
+        started.filter_map(|remote| remote.site.copies.keep(uid, now, limit, grounds.clone())).min()
     }
 
     pub fn forget_remote(&mut self, uid: &Uid, entry: &Entry) {
@@ -97,8 +106,8 @@ impl Reactor {
                 remote.site.interests.update(uid, &placed.interests, &[]);
                 remote.role_users.update(uid, &placed.roles, &[]);
                 remote.roles.stale = true;
-                remote.site.copies.want(uid, Vec::new(), None);
             }
+            remote.site.copies.want(uid, Vec::new(), None);
         }
     }
 }

@@ -3,19 +3,23 @@
 mod requests;
 mod windows;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, rc::Rc};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{
     binding::{BindingKey, Grant, Mark},
+    cooldown::Standing,
     fault::Problem,
+    limits::Budget,
     plan::{Delegation, Destination, Plan},
     report::Extent,
+    request,
     rounds::Rounds,
     snapshot::{Interest, Snapshot},
     state::{Lent, Stage, State},
     subject::SubjectKind,
+    time::plus,
 };
 use crate::{
     api::{ObjectKind, Phase, RequestStatus},
@@ -23,23 +27,28 @@ use crate::{
 };
 use requests::run_request;
 pub use windows::bindings;
-use windows::run;
+use windows::{Leave, run};
 
-/// The most that the records of watched objects may take, in bytes: about 20,000 objects. A status must fit in one
-/// etcd value.
-pub const MAX_RECORD_SIZE: usize = 600_000;
+/// How long a delegation that has run into a limit waits before it is tried again.
+const LIMIT_RETRY: SignedDuration = SignedDuration::from_secs(30);
 
 /// What the controller knows that the spec, the state and the snapshot do not say.
 #[derive(Clone, Debug, Default)]
 pub struct Context {
     pub permit: Permit,
+    pub budget: Rc<Budget>,
     /// Set when events may have gone unseen.
     pub gap: Option<Gap>,
     /// No stored checkpoint has this spec's records of objects yet. A window that an event closes is not granted
     /// until one does: after a crash, a deletion could not otherwise be found.
     pub unrecorded: bool,
+    /// When the window in the stored checkpoint was due. A request is not granted until that is its window, or a restart
+    /// could open it a second time.
+    pub stored_window: Option<Timestamp>,
+    /// Of a request's author, if its policy has a cooldown.
+    pub standing: Standing,
     /// On the first look after a restart: the bindings that the status lists, and that no longer exist.
-    pub vanished: Vec<BindingKey>,
+    pub vanished: BTreeSet<BindingKey>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -85,6 +94,10 @@ pub struct Verdict {
     pub request: Option<RequestStatus>,
     /// This decision is the first to grant a request that needed no approval.
     pub breaks_glass: bool,
+    /// Its window has opened, and is granted once that is stored.
+    pub awaits_storing: bool,
+    /// The end to note as that of its requester's last window.
+    pub claim: Option<Timestamp>,
     pub next_start: Option<Timestamp>,
     /// When to decide again, if nothing changes before.
     pub wake: Option<Timestamp>,
@@ -101,6 +114,12 @@ impl Verdict {
     fn stalled(phase: Phase, why: &'static str, problem: Problem) -> Self {
         Self { stall: Some(problem), ..Self::none(phase, why) }
     }
+
+    /// For a delegation that has run into a limit. It rests on nothing, so that no change makes it spend as much again.
+    pub fn over_limit(delegation: &Delegation, problem: Problem, now: Timestamp) -> Self {
+        let stalled = Self::stalled(idle(delegation), "the delegation is past a limit", problem);
+        Self { wake: Some(plus(now, LIMIT_RETRY)), ..stalled }
+    }
 }
 
 /// Brings `state` up to `now`, and says what should exist. Returns `None` when it is too soon to say; what is held
@@ -113,14 +132,22 @@ pub fn decide(
     now: Timestamp,
 ) -> Option<Verdict> {
     let open_round = state.window().map(|_| state.round);
+    let budget = &*context.budget;
     let mut verdict = judge(delegation, state, snapshot, context, now)?;
     // A crash may have come between removing a binding and recording the event that closed its window.
     if let Some(timing) = delegation.plan.as_ref().ok().map(|plan| &plan.timing).filter(|it| it.closers.has_events())
         && open_round == Some(state.round)
         && verdict.bindings.iter().any(|(key, _)| context.vanished.contains(key))
     {
-        Rounds { timing, snapshot, namespace: &delegation.namespace, since: now, now }.close(state, now);
+        Rounds { timing, snapshot, namespace: &delegation.namespace, since: now, now, budget }.close(state, now);
         verdict = judge(delegation, state, snapshot, &Context { gap: None, ..context.clone() }, now)?;
+    }
+    if !verdict.phase.is_over() {
+        budget.hold(verdict.interests.iter().map(Interest::size).sum::<usize>() + 2 * state.record_size());
+    }
+    if let Some(problem) = budget.refusal().filter(|_| !verdict.phase.is_over()) {
+        state.lose_track();
+        verdict = Verdict::over_limit(delegation, problem, now);
     }
     state.lent = verdict.unwritten.as_ref().map(|unwritten| unwritten.1);
     verdict.interests.push(Interest::Namespace(delegation.namespace.clone()));
@@ -144,9 +171,23 @@ fn judge(
         *state = State { round: round_number(state), stage: Stage::Revoked, ..State::default() };
         return Some(Verdict::none(Phase::Revoked, "the delegation is revoked"));
     }
-    if let Stage::Denied { timed_out, message } = &state.stage {
-        let problem = Problem::new(if *timed_out { "ApprovalTimedOut" } else { "Denied" }, message);
+    if let Stage::Denied { timed_out, too_soon, message } = &state.stage {
+        let reason = if *timed_out {
+            request::TIMED_OUT
+        } else if *too_soon {
+            request::TOO_SOON
+        } else {
+            "Denied"
+        };
+        let problem = Problem::new(reason, message);
         return Some(Verdict { problems: vec![problem], ..Verdict::none(Phase::Denied, "the request is denied") });
+    }
+    if let Some(problem) = &delegation.set_aside {
+        if matches!(state.stage, Stage::Completed { .. }) {
+            return Some(Verdict::none(Phase::Completed, "the window has closed"));
+        }
+        state.lose_track();
+        return Some(Verdict::stalled(Phase::Waiting, "the delegation is past a limit", problem.clone()));
     }
     let plan = match &delegation.plan {
         Ok(plan) => plan,
@@ -154,6 +195,7 @@ fn judge(
             if state.stage == Stage::New {
                 state.stage = Stage::Unarmed;
             }
+            requests::stop_following(delegation, state);
             return Some(Verdict::stalled(
                 Phase::Invalid,
                 "the spec is invalid",
@@ -171,7 +213,7 @@ fn judge(
 
     let case = Case { delegation, plan, snapshot, context, now };
     match &delegation.spec.policy {
-        None => Some(run(&case, state, None, None)),
+        None => Some(run(&case, state, Leave::default())),
         Some(policy) => run_request(&case, policy, state),
     }
 }

@@ -1,15 +1,23 @@
 //! A request: a delegation that runs only as far as its policy and its approvals allow.
 
-use super::{Case, Verdict, judge, windows::run};
+use jiff::Timestamp;
+
+use super::{
+    Case, Verdict, judge,
+    windows::{Leave, loan, run},
+};
 use crate::{
     api::Phase,
     engine::{
+        cooldown::MAX_PEOPLE,
         fault::Problem,
-        reach,
+        limits::OVER_LIMIT,
+        plan::Delegation,
         request::{self, Answer},
         rounds::complete,
         snapshot::Interest,
         state::{Stage, State},
+        time::{INSTANT, SECOND, plus, whole_second},
     },
 };
 
@@ -17,6 +25,7 @@ const UNFIT: &str = "the request does not fit its policy";
 
 pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Option<Verdict> {
     let Case { delegation, plan, snapshot, context, now } = *case;
+    let budget = &*context.budget;
     let completed = Verdict { current: true, ..Verdict::none(Phase::Completed, "the window has closed") };
     match state.stage {
         Stage::New => state.stage = Stage::Unarmed,
@@ -26,40 +35,46 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
     let was_granted = state.window().is_some_and(|window| window.granted);
     let approved = |state: &State| state.approved.as_ref().map(|approved| approved.spec.clone());
     let approved_before = approved(state);
-    let (answer, status) = request::answer(delegation, plan, policy, state, snapshot, now);
+    let (answer, status) = request::answer(delegation, plan, policy, state, snapshot, budget, now);
     let held_until = state.window().and_then(|window| window.end);
+    let cooldown = snapshot.policies.get(policy).and_then(|policy| policy.cooldown);
+    let blocked_until = cooldown.and_then(|cooldown| context.standing.blocked_until(&delegation.uid, cooldown, now));
+    let withheld = cooldown.is_some() && !context.standing.is_stored(&delegation.uid);
     let mut verdict = match answer {
-        Answer::Denied(Problem { reason, message }) => {
-            *state = State {
-                round: state.round,
-                stage: Stage::Denied { timed_out: reason != "Denied", message },
-                ..State::default()
-            };
-            return judge(delegation, state, snapshot, context, now);
-        }
+        Answer::Denied(problem) => return deny(case, state, problem),
         Answer::Approved(at) => {
-            let verdict = run(case, state, Some(at), None);
+            let verdict = run(case, state, Leave { approved: Some(at), cap: None, withheld });
             // The length of a window that has only now opened was an estimate.
-            match request::answer(delegation, plan, policy, state, snapshot, now).0 {
+            match request::answer(delegation, plan, policy, state, snapshot, budget, now).0 {
                 Answer::Unfit(problem) if state.window().is_some() => Verdict::stalled(Phase::Invalid, UNFIT, problem),
                 _ => verdict,
             }
         }
         Answer::RunsOn { end, problem } if end > now => {
-            let mut verdict = run(case, state, None, Some(end));
+            let mut verdict = run(case, state, Leave { approved: None, cap: Some(end), withheld });
             verdict.problems.push(problem);
             verdict
         }
         Answer::Pending(problem) if held_until.is_none_or(|end| end > now) => {
             let pending = Verdict::none(Phase::PendingApproval, "the request needs approval again");
+            stop_following(delegation, state);
+            // The approver is shown what it would lend as things stand, so it is decided again when they change.
+            let (loan, clusters) = loan(case);
             Verdict {
-                problems: vec![problem],
-                risk: reach::resolve(plan, snapshot, snapshot).risk,
+                problems: [problem]
+                    .into_iter()
+                    .chain(blocked_until.filter(|_| !was_granted).map(|at| too_soon(policy, at)))
+                    .chain(loan.problems)
+                    .collect(),
+                risk: loan.risk,
+                interests: loan.interests,
+                clusters,
                 wake: held_until.or(status.deadline),
                 ..pending
             }
         }
         Answer::Unfit(problem) if held_until.is_none_or(|end| end > now) => {
+            stop_following(delegation, state);
             Verdict { wake: held_until, ..Verdict::stalled(Phase::Invalid, UNFIT, problem) }
         }
         // Its one window has ended, with or without access.
@@ -69,6 +84,17 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             return Some(completed);
         }
     };
+    if cooldown.is_some() && (verdict.awaits_storing || verdict.phase == Phase::Active) {
+        match blocked_until {
+            Some(free) if verdict.awaits_storing => return deny(case, state, too_soon(policy, free)),
+            None if verdict.awaits_storing && context.standing.full => {
+                let message =
+                    format!("The policy {policy} is at the limit of {MAX_PEOPLE} people in their cooldown: ask later");
+                budget.refuse(Problem::new(OVER_LIMIT, message));
+            }
+            _ => verdict.claim = state.window().and_then(|window| window.end),
+        }
+    }
     if !verdict.phase.is_over() {
         verdict.interests.extend([Interest::Policy(policy.into()), Interest::Approvals(delegation.uid.clone())]);
         let takes = if was_granted { approved(state) != approved_before } else { verdict.phase == Phase::Active };
@@ -76,4 +102,28 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
         verdict.request = Some(status);
     }
     Some(verdict)
+}
+
+fn deny(case: &Case, state: &mut State, Problem { reason, message }: Problem) -> Option<Verdict> {
+    let stage =
+        Stage::Denied { timed_out: reason == request::TIMED_OUT, too_soon: reason == request::TOO_SOON, message };
+    *state = State { round: state.round, stage, ..State::default() };
+    judge(case.delegation, state, case.snapshot, case.context, case.now)
+}
+
+fn too_soon(policy: &str, free: Timestamp) -> Problem {
+    // Rounded up, so that asking at the time that is shown works.
+    let free = whole_second(plus(free, SECOND - INSTANT));
+    let message = format!(
+        "The cooldown of the policy {policy} lets this requester open no other window before {free}: ask for one from then"
+    );
+    Problem::new(request::TOO_SOON, message)
+}
+
+/// A request that an edit has put out of action sees no events. Its requester could hide a closing one that way, and
+/// then undo the edit, so a window that an event can close ends here.
+pub(super) fn stop_following(delegation: &Delegation, state: &mut State) {
+    if delegation.spec.policy.is_some() && state.window().is_some_and(|window| window.granted) {
+        state.lose_track();
+    }
 }

@@ -1,31 +1,68 @@
 //! Advances a delegation's rounds, and says what its open window lends.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
-use super::{Case, Gap, MAX_RECORD_SIZE, Permit, Verdict, idle};
+use super::{Case, Gap, Permit, Verdict, idle};
 use crate::{
     api::Phase,
     engine::{
         binding::{self, BindingKey, Grant, Mark, RoleRef},
-        edits, events,
+        conditions, edits, events,
         fault::Problem,
         fleet,
+        limits::{Budget, MAX_RECORD_BYTES},
         plan::Delegation,
         reach::{self, Loan},
         report::Extent,
         rounds::Rounds,
-        snapshot::{Interest, RoleKey, scope},
+        snapshot::{Content, Interest, RoleKey, scope},
         state::{Lent, Stage, State},
-        time::{SECOND, earliest, plus},
+        subject::Subject,
+        time::earliest,
     },
 };
 
-/// `approved` is when a request was. Its window ends by `cap`, whatever its spec says.
-pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, cap: Option<Timestamp>) -> Verdict {
+/// What one binding costs, besides its subjects: to name and to queue, and to keep as wanted, as held and as recorded.
+const BINDING_STEPS: usize = 500;
+const BINDING_BYTES: usize = 2_000;
+
+/// What a request's policy and approvals let it do.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Leave {
+    /// When it was approved.
+    pub approved: Option<Timestamp>,
+    /// Its window ends by then, whatever its spec says.
+    pub cap: Option<Timestamp>,
+    /// Its window may open, and may not be granted yet.
+    pub withheld: bool,
+}
+
+pub(super) fn run(case: &Case, state: &mut State, Leave { approved, cap, withheld }: Leave) -> Verdict {
     let Case { delegation, plan, snapshot, context, now } = *case;
     let idle = idle(delegation);
-    let rounds = Rounds { timing: &plan.timing, snapshot, namespace: &delegation.namespace, since: now, now };
-    if !progress(&rounds, delegation, state, context.gap, approved) {
+    let budget = &*context.budget;
+    let rounds = Rounds { timing: &plan.timing, snapshot, namespace: &delegation.namespace, since: now, now, budget };
+    let unread = plan
+        .timing
+        .events()
+        .find_map(|(_, event)| snapshot.unread(&delegation.namespace, Content::Objects(event.kind)));
+    unread
+        .filter(|_| !matches!(state.stage, Stage::Completed { .. }))
+        .into_iter()
+        .for_each(|it| budget.refuse(it.clone()));
+    let caught_up = state.unless_exhausted(budget, |state| progress(&rounds, delegation, state, context.gap, approved));
+    if state.record_size() > MAX_RECORD_BYTES {
+        let message =
+            "the triggers match more objects than can be recorded (about 20,000): narrow their value or selector";
+        budget.refuse(Problem::new("TooManyObjects", message));
+        // With them forgotten, a trigger that waits for them is satisfied.
+        if let Stage::Open(window) = &mut state.stage {
+            window.objects = Vec::new();
+        }
+    }
+    if !caught_up || budget.is_exhausted() {
         return Verdict { wake: Some(now), ..Verdict::none(idle, "the window has closed") };
     }
     if let Stage::Open(window) = &mut state.stage {
@@ -34,14 +71,9 @@ pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, c
     if matches!(state.stage, Stage::Completed { .. }) {
         return Verdict { current: true, ..Verdict::none(Phase::Completed, "the window has closed") };
     }
-    let mut loan = Loan::default();
-    let clusters = delegation.spec.clusters.as_ref().map(|choice| fleet::select(choice, snapshot, &mut loan));
-    if clusters.is_none() {
-        loan = reach::resolve(plan, snapshot, snapshot);
-    }
-    loan.interests.append(&mut loan.hub_interests);
+    let (mut loan, clusters) = loan(case);
     let mut verdict = Verdict {
-        clusters: clusters.unwrap_or_default(),
+        clusters,
         problems: std::mem::take(&mut loan.problems),
         risk: loan.risk.take(),
         interests: std::mem::take(&mut loan.interests),
@@ -60,30 +92,30 @@ pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, c
     if let Permit::Frozen(problem) = &context.permit {
         verdict.stall = Some(problem.clone());
     }
-    if state.record_size() > MAX_RECORD_SIZE {
-        let message =
-            "the triggers match more objects than can be recorded (about 20,000): narrow their value or selector";
-        state.progress.clear();
-        let stalled = Verdict::stalled(idle, "the delegation is stalled", Problem::new("TooManyObjects", message));
-        return Verdict { wake: Some(plus(now, SECOND * 60)), ..stalled };
-    }
     if delegation.spec.suspend {
         return Verdict { why: "the delegation is suspended", ..verdict };
     }
     // A window that starts in the future was opened before the clock stepped back.
     if let Stage::Open(window) = &mut state.stage
         && window.start <= now
-        && (window.granted || !context.unrecorded || !plan.timing.closers.has_events())
+        && (window.granted
+            || !context.unrecorded
+            || !plan.timing.closers.has_events()
+            || delegation.spec.policy.is_some())
         && snapshot.namespaces.contains_key(&delegation.namespace)
+        && !budget.is_exhausted()
     {
-        verdict.may_grant = verdict.stall.is_none();
+        let unstored = context.unrecorded || context.stored_window != Some(window.due);
+        verdict.awaits_storing =
+            delegation.spec.policy.is_some() && !window.granted && (unstored || withheld) && verdict.stall.is_none();
+        verdict.may_grant = verdict.stall.is_none() && !verdict.awaits_storing;
         window.granted |= verdict.may_grant;
         if window.granted {
             (verdict.phase, verdict.why) = (Phase::Active, "what the open window lends has changed");
             let (owner_uid, owner, from) = (delegation.uid.clone(), delegation.path().into(), window.start);
             let mark = Mark { owner_uid, owner, due: Some(window.due), expires: window.end, hub: "".into() };
             if !delegation.uses_authorizer() {
-                verdict.bindings = bindings(delegation, &loan, &mark, "");
+                verdict.bindings = bindings(delegation, &loan, &mark, "", budget);
             }
             verdict.unwritten = unwritten(case, &loan)
                 .map(|extent| Box::new((extent, Lent { from, until: unbroken_until(&rounds, state, &verdict) })));
@@ -91,6 +123,18 @@ pub(super) fn run(case: &Case, state: &mut State, approved: Option<Timestamp>, c
         }
     }
     verdict
+}
+
+/// What it would lend here, or else the other clusters that it reaches.
+pub(super) fn loan(&Case { delegation, plan, snapshot, context, .. }: &Case) -> (Loan, BTreeSet<String>) {
+    let mut loan = Loan::default();
+    let clusters =
+        delegation.spec.clusters.as_ref().map(|choice| fleet::select(choice, snapshot, &context.budget, &mut loan));
+    if clusters.is_none() {
+        loan = reach::resolve(plan, snapshot, snapshot, &context.budget);
+    }
+    loan.interests.append(&mut loan.hub_interests);
+    (loan, clusters.unwrap_or_default())
 }
 
 /// Brings the state up to the present. Returns false if that needs another call.
@@ -103,17 +147,18 @@ fn progress(
 ) -> bool {
     let now = rounds.now;
     let witness = gap.and_then(|gap| gap.witness).filter(|due| Some(*due) > state.last_due && *due <= now);
-    let recorded = state.recorded;
+    let (recorded, lost_track) = (state.recorded, std::mem::take(&mut state.lost_track));
     let rebased = edits::rebase(rounds, delegation, state, witness, approved);
     if rounds.timing.events().next().is_none() || matches!(state.stage, Stage::Completed { .. }) {
         return rounds.advance(state, now);
     }
     let before = (state.round, std::mem::discriminant(&state.stage));
-    if rounds.timing.events().any(|(trigger, _)| !state.progress.contains_key(&trigger.id)) {
-        // The records were dropped for their size. What has happened since cannot be known.
+    if lost_track || rounds.timing.events().any(|(trigger, _)| !state.progress.contains_key(&trigger.id)) {
+        // The records were dropped. What has happened since cannot be known.
         events::start_records(rounds, state, |_| Timestamp::MAX);
-        if state.window().is_some_and(|window| window.granted) && rounds.timing.closers.has_events() {
-            rounds.close(state, now);
+        conditions::spend_all(rounds, state);
+        if rounds.timing.closers.has_events() {
+            rounds.close(state, state.window().and_then(|window| window.end).map_or(now, |end| end.min(now)));
         }
     }
     let caught_up = match gap
@@ -147,10 +192,19 @@ fn next_start(rounds: &Rounds, state: &State) -> Option<Timestamp> {
     }
 }
 
-/// The bindings that lend `loan`. `prefix` goes before each role's name.
-pub fn bindings(delegation: &Delegation, loan: &Loan, mark: &Mark, prefix: &str) -> Vec<(BindingKey, Grant)> {
+/// The bindings that lend `loan`. `prefix` goes before each role's name. There are none if the budget runs out.
+pub fn bindings(
+    delegation: &Delegation,
+    loan: &Loan,
+    mark: &Mark,
+    prefix: &str,
+    budget: &Budget,
+) -> Vec<(BindingKey, Grant)> {
     let Delegation { uid, namespace: own, name, .. } = delegation;
-    let each = loan.roles.iter().filter(|_| !loan.subjects.is_empty()).map(|(namespace, role)| {
+    if loan.subjects.is_empty() || !afford(loan, budget) {
+        return Vec::new();
+    }
+    let each = loan.roles.iter().map(|(namespace, role)| {
         let parts = [
             name,
             &delegation.spec.origin_subject.name,
@@ -167,8 +221,23 @@ pub fn bindings(delegation: &Delegation, loan: &Loan, mark: &Mark, prefix: &str)
     each.collect()
 }
 
+/// Pays for lending each role to each subject.
+fn afford(loan: &Loan, budget: &Budget) -> bool {
+    let subjects: usize = loan.subjects.iter().map(Subject::size).sum();
+    let names: usize = loan.roles.iter().map(|(namespace, role)| namespace.len() + role.name.len()).sum();
+    budget.spend(loan.roles.len().saturating_mul(BINDING_STEPS + subjects / 32) + names)
+        && budget.hold(loan.roles.len().saturating_mul(BINDING_BYTES + subjects) + 3 * subjects + 6 * names)
+}
+
 /// What is lent with no binding: by the authorizer, or as membership of a team.
 fn unwritten(case: &Case, loan: &Loan) -> Option<Extent> {
+    if case.delegation.uses_authorizer() || !loan.membership.is_empty() {
+        // The webhooks keep an index of it as well.
+        let places = loan.roles.iter().map(|(_, role)| role.name.len()).chain(loan.membership.iter().map(|_| 0));
+        let size = places.map(|name| 600 + 4 * name).sum::<usize>()
+            + loan.subjects.iter().map(|it| 500 + 4 * it.size()).sum::<usize>();
+        (case.context.budget.spend(size / 8) && case.context.budget.hold(size)).then_some(())?;
+    }
     let place = |namespace: &String| if namespace.is_empty() { "*".to_owned() } else { namespace.clone() };
     let exists =
         |(namespace, role): &&(String, RoleRef)| case.snapshot.roles.contains_key(&RoleKey::of(role, namespace));

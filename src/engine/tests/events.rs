@@ -123,7 +123,7 @@ fn bindings_removed_just_before_a_crash_stay_removed() {
     rig.snapshot.namespaces.insert("ops".into(), Default::default());
     let lent = rig.at(0).bindings;
     rig.crash();
-    let context = Context { vanished: vec![lent[1].0.clone()], ..Context::default() };
+    let context = Context { vanished: [lent[1].0.clone()].into(), ..Context::default() };
     let verdict = decide(&rig.delegation, &mut rig.state, &rig.snapshot, &context, t(10)).unwrap();
     assert_eq!(verdict.phase, Phase::Completed);
 }

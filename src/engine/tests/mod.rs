@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::{
     decide::{Context, Gap, Verdict, decide},
     events::{Sighting, see},
+    limits::Budget,
     plan::Delegation,
     rounds::Rounds,
     snapshot::{Namespace, Object, ObjectCondition, Snapshot},
@@ -129,6 +130,7 @@ impl Rig {
             version: 0,
             created: whole_second(now),
             changed: now,
+            deleting: false,
             labels: [].into(),
             conditions: Vec::new(),
         };
@@ -141,8 +143,14 @@ impl Rig {
         self.snapshot.set_object(kind, "dev", name, (change != Change::Del).then(|| object.clone()));
         if watching {
             let timing = &self.delegation.plan.as_ref().unwrap().timing;
-            let rounds =
-                Rounds { timing, snapshot: &self.snapshot, namespace: "dev", since: t(seconds - self.lag), now };
+            let rounds = Rounds {
+                timing,
+                snapshot: &self.snapshot,
+                namespace: "dev",
+                since: t(seconds - self.lag),
+                now,
+                budget: &Budget::default(),
+            };
             see(&rounds, &mut self.state, &Sighting { kind, name, change, object: &object });
         }
     }

@@ -12,7 +12,7 @@ use crate::{
     api::Change,
     engine::{
         forecast::forecast,
-        names::Pattern,
+        pattern::Pattern,
         state::State,
         time::{Cron, Date, Length, Time},
     },

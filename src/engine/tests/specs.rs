@@ -1,7 +1,7 @@
 use super::{spec, yaml};
 use crate::engine::{
     binding::{self, RoleRef},
-    names::Pattern,
+    pattern::Pattern,
     plan::{Plan, fingerprint},
     rules::Role,
 };

@@ -58,6 +58,11 @@ impl Length {
         plus(if self.days == 0 { from } else { days_later().unwrap_or(Timestamp::MAX) }, self.elapsed)
     }
 
+    /// The part that follows the calendar.
+    pub fn days(self) -> i64 {
+        self.days
+    }
+
     /// Its length, if that is the same whenever it starts.
     pub fn fixed(self) -> Option<SignedDuration> {
         (self.days == 0).then_some(self.elapsed)

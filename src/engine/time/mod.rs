@@ -141,7 +141,8 @@ pub fn zone(name: Option<&str>) -> Result<TimeZone, String> {
         let city = |full: &&String| full.rsplit('/').next().is_some_and(|city| city.eq_ignore_ascii_case(name));
         let by_city = names.iter().find(city).map(String::as_str);
         let close = |near: &&str| strsim::damerau_levenshtein(near, name) <= 2;
-        match by_city.or_else(|| crate::text::nearest(name, names.iter().map(String::as_str)).filter(close)) {
+        let alike = names.iter().map(String::as_str).filter(|known| known.len().abs_diff(name.len()) <= 2);
+        match by_city.or_else(|| crate::text::nearest(name, alike).filter(close)) {
             Some(near) => format!("is not a time zone: did you mean {near}?"),
             None => "is not a time zone: use an IANA name, such as Europe/London".into(),
         }
