@@ -119,6 +119,9 @@ spec:
       - clusterrolebindings
       scope: "*"
   validations:
+  - expression: "(oldObject != null && (has(object.subjects) ? object.subjects : []) == (has(oldObject.subjects) ? oldObject.subjects : []) && (has(object.metadata.labels) ? object.metadata.labels : {}) == (has(oldObject.metadata.labels) ? oldObject.metadata.labels : {}) && (has(object.metadata.annotations) ? object.metadata.annotations : {}) == (has(oldObject.metadata.annotations) ? oldObject.metadata.annotations : {}) && (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : []) == (has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []) && (has(object.metadata.finalizers) ? object.metadata.finalizers : []).all(finalizer, finalizer in (has(oldObject.metadata.finalizers) ? oldObject.metadata.finalizers : []))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()"
+    message: "Only the controller may create or change a lent binding: that needs `update` on subjectaccessdelegations/status cluster-wide. Edit its delegation instead."
+    reason: Forbidden
   - expression: "object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == '' || (oldObject == null ? timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('')) : object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') || (has(object.metadata.managedFields) ? object.metadata.managedFields : []).all(it, it.manager != 'sad' || timestamp(string(it.time)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue(''))))"
     message: This grant arrived after its authz.sad/arrive-by, when its access may have ended. The controller sends another if it has not. If that fails too, check that the API servers' clocks agree.
     reason: Forbidden

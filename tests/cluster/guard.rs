@@ -8,6 +8,8 @@ use crate::scene::Scene;
 const AUTHOR: &str =
     "{apiGroups: [authz.sad], resources: [subjectaccessdelegations], verbs: [create, get, update, patch]}";
 
+const BINDER: &str = "{apiGroups: [rbac.authorization.k8s.io], resources: [rolebindings], verbs: [create]}";
+
 fn rule(verb: &str, resource: &str, name: &str) -> String {
     let group = if resource.ends_with("roles") { "rbac.authorization.k8s.io" } else { "''" };
     format!("{{apiGroups: [{group}], resources: [{resource}], verbs: [{verb}], resourceNames: ['{name}']}}")
@@ -94,8 +96,8 @@ fn each_origin_needs_its_right_on_create_and_on_update() {
     ];
     for (row, (spec, [near, far], (scope, missing), words)) in table.iter().enumerate() {
         let name = format!("$-author-{row}");
-        s.empower(&name, &name, &format!("{near}, {AUTHOR}"));
-        s.empower(&format!("/{name}"), &name, far);
+        s.empower(&name, &name, &format!("{near}, {AUTHOR}, {BINDER}"));
+        s.empower(&format!("/{name}"), &name, &format!("{far}, {{apiGroups: [''], resources: [namespaces], verbs: [list]}}"));
         let author = s.user(&name);
         // Lending one's own rights in one's own namespace needs nothing more.
         let own = author.create(&s.delegation(&format!("own-{row}"), &local(&format!("{{kind: User, name: {name}}}"))));
@@ -114,7 +116,7 @@ fn each_origin_needs_its_right_on_create_and_on_update() {
 fn a_service_account_may_lend_its_own_rights_and_a_group_member_may_not_lend_the_groups() {
     let s = Scene::shared();
     let robot = "system:serviceaccount:$:robot";
-    s.empower("author", robot, AUTHOR);
+    s.empower("author", robot, &format!("{AUTHOR}, {BINDER}"));
     let author = s.admin.acting_as(&s.text(robot), &["sre"]);
     for (name, origin) in
         [("a", "{kind: ServiceAccount, name: robot}".to_owned()), ("b", format!("{{kind: User, name: '{robot}'}}"))]

@@ -200,6 +200,9 @@ fn the_guard_covers_each_new_field_and_kind() {
     };
     const RBAC: &str = "rbac.authorization.k8s.io";
     give("", "authz.sad", "subjectaccessdelegations", "create", "");
+    give("/", RBAC, "rolebindings", "create", "");
+    give("/", "", "namespaces", "list", "");
+    give("/", "authz.sad", "clusters", "list", "");
     let never = "triggers: [{kind: Time, value: never}]";
     let level = |rest: &str| format!("originSubject: {{kind: AccessLevel, name: PrivilegedUser{rest}");
     // In order: each spec is refused for want of one right, and passes once that is given.

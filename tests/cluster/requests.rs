@@ -35,7 +35,7 @@ pub fn policy(s: &Scene, overlay: &str) -> Value {
     policy
 }
 
-fn draft(s: &Scene, name: &str, overlay: &str) -> Value {
+pub fn draft(s: &Scene, name: &str, overlay: &str) -> Value {
     let mut request = s.delegation(
         name,
         "{policy: $, requester: $-alice, destinationSubjects: [{kind: User, name: $-alice}], deletionTime: 30m}",
@@ -65,7 +65,7 @@ fn submit(s: &Scene, author: &str, approval: &Value) -> Result<Value, Refusal> {
     s.user(author).try_create(approval).inspect(|approval| drop(s.reason(approval, "Ready", "Accepted")))
 }
 
-fn answer(s: &Scene, request: &Value, approver: &str, decision: &str) -> Value {
+pub fn answer(s: &Scene, request: &Value, approver: &str, decision: &str) -> Value {
     submit(s, approver, &approval(s, request, approver, decision)).unwrap()
 }
 
@@ -235,7 +235,12 @@ fn nothing_goes_past_the_policy() {
     s.namespace("$-shop-eu");
     let request = ask(&s, "fits", "{reason: why, namespaces: ['$-shop-e*']}");
     s.allowed("$-alice $-shop-eu");
-    // Anyone may lend their own rights, so the guard alone would let both of these through.
+    s.empower(
+        "binder",
+        "$-alice",
+        "{apiGroups: [rbac.authorization.k8s.io], resources: [rolebindings], verbs: [create]}",
+    );
+    // She may now lend her own rights, so the guard alone would let both of these through.
     let own = "originSubject: {kind: User, name: $-alice}, clusterWide: false, namespaces: null";
     let plain = s
         .user("$-alice")

@@ -8,7 +8,7 @@ metadata:
 spec:
   failurePolicy: Fail
   matchConditions:
-  - expression: "(oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
+  - expression: "(oldObject == null || !(dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || (size(object.spec.destinationSubjects) < size(oldObject.spec.destinationSubjects) && object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects) && ((has(object.spec.suspend) ? object.spec.suspend : false) || (has(object.spec.revoked) ? object.spec.revoked : false) || !oldObject.?status.?conditions.orValue([]).exists(it, it.reason in [\"InvalidSpec\",\"OutsidePolicy\",\"TooManySubjects\",\"OverLimit\",\"Quarantined\"])))) && ((has(object.spec.revoked) ? object.spec.revoked : false) || (object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && ((has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []).all(owner, owner in (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : [])) || request.userInfo.username in [\"system:serviceaccount:kube-system:generic-garbage-collector\",\"system:kube-controller-manager\"])))))"
     name: applies
   matchConstraints:
     matchPolicy: Equivalent
@@ -33,6 +33,9 @@ spec:
   - expression: "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username"
     message: "A request is made, and changed, only by its requester: spec.requester must be your own user name."
     reason: Forbidden
+  - expression: "!variables.asks || oldObject == null || ['policy', 'requester'].all(key, dyn(object.spec)[?key] == dyn(oldObject.spec)[?key])"
+    message: "The policy and the requester of a request cannot be changed: make another request."
+    reason: Forbidden
   - expression: variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group', 'AccessLevel', 'Team']
     message: "The guard does not know this kind of origin: run `sad install` to upgrade it."
     reason: Forbidden
@@ -40,9 +43,17 @@ spec:
     message: To lend a role you need `bind` on it.
     messageExpression: "'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
-  - expression: "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user || (size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
+  - expression: "!variables.copies || request.userInfo.username == variables.user || variables.impersonates"
     message: To lend the rights of someone else you need `impersonate` on them.
     messageExpression: "'To lend the rights of someone else you need `impersonate` on ' + (size(variables.account) == 0 ? 'users/' + variables.user : 'serviceaccounts/' + variables.account[3] + ' in namespace ' + variables.account[2]) + '.'"
+    reason: Forbidden
+  - expression: "!variables.own || authorizer.group('rbac.authorization.k8s.io').resource('rolebindings').namespace(variables.scope).check('create').allowed()"
+    message: To lend your own rights you need `create` on rolebindings.
+    messageExpression: "'To lend your own rights you need `create` on rolebindings ' + variables.place + '.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
+    reason: Forbidden
+  - expression: "!variables.own || !(object.spec.originSubject.kind != 'Role' && (has(object.spec.clusterWide) ? object.spec.clusterWide : !has(object.spec.namespaces) && !has(object.spec.namespaceSelector))) || authorizer.group('rbac.authorization.k8s.io').resource('clusterrolebindings').check('create').allowed()"
+    message: To lend your own rights cluster-wide you need `create` on clusterrolebindings.
+    messageExpression: "'To lend your own rights cluster-wide you need `create` on clusterrolebindings.' + (variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')"
     reason: Forbidden
   - expression: variables.asks || variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()
     message: To lend the rights of a group you need `impersonate` on it.
@@ -69,6 +80,12 @@ spec:
     name: user
   - expression: "variables.user.matches('^system:serviceaccount:[^:]+:[^:]+$') ? variables.user.split(':') : []"
     name: account
+  - expression: "!variables.asks && variables.origin.kind in ['User', 'ServiceAccount']"
+    name: copies
+  - expression: "(size(variables.account) == 0 ? authorizer.group('').resource('users').name(variables.user) : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3]) ).check('impersonate').allowed()"
+    name: impersonates
+  - expression: variables.copies && request.userInfo.username == variables.user && !variables.impersonates
+    name: own
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
@@ -90,7 +107,7 @@ metadata:
 spec:
   failurePolicy: Fail
   matchConditions:
-  - expression: "!has(object.spec.policy) && (object.spec.originSubject.kind in ['AccessLevel', 'Team'] || has(object.spec.createNamespaces) || has(object.spec.clusters)) && (oldObject == null || !(object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))))"
+  - expression: "!has(object.spec.policy) && (object.spec.originSubject.kind in ['AccessLevel', 'Team'] || has(object.spec.createNamespaces) || has(object.spec.clusters)) && (oldObject == null || !(dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || (size(object.spec.destinationSubjects) < size(oldObject.spec.destinationSubjects) && object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects) && ((has(object.spec.suspend) ? object.spec.suspend : false) || (has(object.spec.revoked) ? object.spec.revoked : false) || !oldObject.?status.?conditions.orValue([]).exists(it, it.reason in [\"InvalidSpec\",\"OutsidePolicy\",\"TooManySubjects\",\"OverLimit\",\"Quarantined\"])))) && ((has(object.spec.revoked) ? object.spec.revoked : false) || (object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && ((has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []).all(owner, owner in (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : [])) || request.userInfo.username in [\"system:serviceaccount:kube-system:generic-garbage-collector\",\"system:kube-controller-manager\"])))))"
     name: applies
   matchConstraints:
     matchPolicy: Equivalent
@@ -192,6 +209,157 @@ metadata:
   name: sad-wider-delegations
 spec:
   policyName: sad-wider-delegations
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wildcards
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: "(size(object.spec.destinationSubjects.filter(it, it.name.contains('*'))) > 0 || size((object.spec.triggers + object.spec.?deletionTriggers.orValue([])).filter(it, !(it.kind in ['Time', 'Cron']) && string(it.?value.orValue('')).contains('*') && string(it.value) != '*')) > 0 || (has(object.spec.namespaceSelector) || object.spec.?namespaces.orValue([]).exists(it, it.contains('*') || it.startsWith('/'))) || object.spec.?clusters.?selector.hasValue()) && (oldObject == null || !(dyn(object.spec).all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in dyn(oldObject.spec) && dyn(object.spec)[key] == dyn(oldObject.spec)[key])) && dyn(oldObject.spec).all(key, key in ['suspend', 'revoked'] || key in dyn(object.spec)) && ((has(object.spec.suspend) ? object.spec.suspend : false) || !(has(oldObject.spec.suspend) ? oldObject.spec.suspend : false)) && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects || (size(object.spec.destinationSubjects) < size(oldObject.spec.destinationSubjects) && object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects) && ((has(object.spec.suspend) ? object.spec.suspend : false) || (has(object.spec.revoked) ? object.spec.revoked : false) || !oldObject.?status.?conditions.orValue([]).exists(it, it.reason in [\"InvalidSpec\",\"OutsidePolicy\",\"TooManySubjects\",\"OverLimit\",\"Quarantined\"])))) && ((has(object.spec.revoked) ? object.spec.revoked : false) || (object.metadata.?annotations[?'authz.sad/accept'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/accept'].orValue('') && ((has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []).all(owner, owner in (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : [])) || request.userInfo.username in [\"system:serviceaccount:kube-system:generic-garbage-collector\",\"system:kube-controller-manager\"])))))"
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - subjectaccessdelegations
+      scope: "*"
+  validations:
+  - expression: variables.wild.all(it, !(it.kind in ['User', 'Group'])) || authorizer.group('rbac.authorization.k8s.io').resource('rolebindings').namespace('').check('list').allowed()
+    message: A wildcard for users or groups matches the names in everyone's bindings, so you need `list` on rolebindings cluster-wide. Without it, name them, or use a Group or a Team.
+    reason: Forbidden
+  - expression: variables.wild.all(it, !(it.kind in ['User', 'Group'])) || authorizer.group('rbac.authorization.k8s.io').resource('clusterrolebindings').namespace('').check('list').allowed()
+    message: A wildcard for users or groups matches the names in everyone's bindings, so you need `list` on clusterrolebindings cluster-wide. Without it, name them, or use a Group or a Team.
+    reason: Forbidden
+  - expression: size(variables.homes) == 0 || authorizer.group('').resource('serviceaccounts').namespace(variables.home).check('list').allowed()
+    message: To match service accounts by a wildcard you need `list` on them.
+    messageExpression: "'To match service accounts by a wildcard you need `list` on serviceaccounts ' + (variables.home == '' ? 'cluster-wide' : 'in namespace ' + variables.home) + '.'"
+    reason: Forbidden
+  - expression: has(object.spec.policy) || !(has(object.spec.namespaceSelector) || object.spec.?namespaces.orValue([]).exists(it, it.contains('*') || it.startsWith('/'))) || authorizer.group('').resource('namespaces').namespace('').check('list').allowed()
+    message: To choose namespaces by a wildcard, an expression or a selector you need `list` on namespaces. Without it, name them.
+    reason: Forbidden
+  - expression: has(object.spec.policy) || !object.spec.?clusters.?selector.hasValue() || authorizer.group('authz.sad').resource('clusters').namespace('').check('list').allowed()
+    message: To choose clusters by a selector you need `list` on clusters. Without it, name them.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddNode\",\"UpdateNode\",\"DelNode\",\"DeleteNode\"]) || authorizer.group('').resource('nodes').namespace('').check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on nodes cluster-wide. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddPod\",\"UpdatePod\",\"DelPod\",\"DeletePod\",\"UpdatePodKind\"]) || authorizer.group('').resource('pods').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on pods in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddService\",\"UpdateService\",\"DelService\",\"DeleteService\"]) || authorizer.group('').resource('services').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on services in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddSecret\",\"UpdateSecret\",\"DelSecret\",\"DeleteSecret\",\"UpdateSecretKind\"]) || authorizer.group('').resource('secrets').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on secrets in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddServiceAccount\",\"UpdateServiceAccount\",\"DelServiceAccount\",\"DeleteServiceAccount\",\"UpdateServiceAccountKind\"]) || authorizer.group('').resource('serviceaccounts').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on serviceaccounts in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddEndpoints\",\"UpdateEndpoints\",\"DelEndpoints\",\"DeleteEndpoints\",\"AddEndPoints\",\"UpdateEndPoints\",\"DelEndPoints\",\"DeleteEndPoints\"]) || authorizer.group('').resource('endpoints').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on endpoints in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddDeployment\",\"UpdateDeployment\",\"DelDeployment\",\"DeleteDeployment\"]) || authorizer.group('apps').resource('deployments').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on deployments in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  - expression: "!variables.probed.exists(it, it in [\"AddJob\",\"UpdateJob\",\"DelJob\",\"DeleteJob\"]) || authorizer.group('batch').resource('jobs').namespace(request.namespace).check('list').allowed()"
+    message: To match part of a name in a trigger you need `list` on jobs in this namespace. Without it, give the whole name, a selector, or * alone.
+    reason: Forbidden
+  variables:
+  - expression: "has(object.spec.policy) ? [] : object.spec.destinationSubjects.filter(it, it.name.contains('*'))"
+    name: wild
+  - expression: variables.wild.filter(it, it.kind == 'ServiceAccount').map(it, dyn(it)[?'namespace'].orValue(request.namespace))
+    name: homes
+  - expression: "variables.homes.all(it, it == variables.homes[0]) ? variables.homes[0] : ''"
+    name: home
+  - expression: (object.spec.triggers + object.spec.?deletionTriggers.orValue([])).filter(it, !(it.kind in ['Time', 'Cron']) && string(it.?value.orValue('')).contains('*') && string(it.value) != '*').map(it, it.kind)
+    name: probed
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-wildcards
+spec:
+  policyName: sad-wildcards
+  validationActions:
+  - Deny
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-metadata
+spec:
+  failurePolicy: Fail
+  matchConditions:
+  - expression: request.userInfo.username != 'system:serviceaccount:sad-system:sad'
+    name: applies
+  matchConstraints:
+    matchPolicy: Equivalent
+    namespaceSelector: {}
+    objectSelector: {}
+    resourceRules:
+    - apiGroups:
+      - authz.sad
+      apiVersions:
+      - "*"
+      operations:
+      - CREATE
+      - UPDATE
+      resources:
+      - subjectaccessdelegations
+      - delegationapprovals
+      - workspaces
+      scope: "*"
+  validations:
+  - expression: (size(variables.metadata) * 6 <= 327680 || (size(variables.metadata) <= 327680 && size(bytes(variables.metadata)) + 5 * size(variables.metadata.findAll(r'[<>&]|\\[xabfv]')) <= 327680)) || (oldObject != null && ((variables.ends && size(variables.metadata) <= size(variables.old_metadata) + 512) || (size(variables.metadata) <= size(variables.old_metadata) && !(size(variables.old_metadata) * 6 <= 327680 || (size(variables.old_metadata) <= 327680 && size(bytes(variables.old_metadata)) + 5 * size(variables.old_metadata.findAll(r'[<>&]|\\[xabfv]')) <= 327680))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()))
+    message: "The metadata is past the limit of 320 KiB, which leaves room for the status and for a revocation: remove labels, annotations or managedFields."
+    reason: Forbidden
+  - expression: (size(variables.spec) * 6 <= variables.most || (size(variables.spec) <= variables.most && size(bytes(variables.spec)) + 5 * size(variables.spec.findAll(r'[<>&]|\\[xabfv]')) <= variables.most)) || (oldObject != null && ((variables.ends && size(variables.spec) <= size(variables.old_spec) + 512) || (size(variables.spec) <= size(variables.old_spec) && !(size(variables.old_spec) * 6 <= variables.most || (size(variables.old_spec) <= variables.most && size(bytes(variables.old_spec)) + 5 * size(variables.old_spec.findAll(r'[<>&]|\\[xabfv]')) <= variables.most))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()))
+    message: "The spec is past the limit of 256 KiB, which leaves room for the status and for a revocation: make it smaller."
+    reason: Forbidden
+  - expression: "(has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : []).all(owner, oldObject != null && owner in (has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : [])) || (request.resource.resource == 'delegationapprovals' && oldObject == null) || authorizer.requestResource.check('delete').allowed()"
+    message: To give this an owner you need `delete` on it, since it is deleted with its owner.
+    reason: Forbidden
+  variables:
+  - expression: "'%s'.format([object.metadata])"
+    name: metadata
+  - expression: "'%s'.format([oldObject.metadata])"
+    name: old_metadata
+  - expression: "'%s'.format([object.spec])"
+    name: spec
+  - expression: "'%s'.format([oldObject.spec])"
+    name: old_spec
+  - expression: "request.resource.resource == 'delegationapprovals' ? 278528 : 262144"
+    name: most
+  - expression: (dyn(object.spec).?revoked.orValue(false) && !dyn(oldObject.spec).?revoked.orValue(false)) || (dyn(object.spec).?suspend.orValue(false) && !dyn(oldObject.spec).?suspend.orValue(false)) || size(dyn(object.spec).?destinationSubjects.orValue([])) < size(dyn(oldObject.spec).?destinationSubjects.orValue([]))
+    name: ends
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  labels:
+    app.kubernetes.io/name: sad
+  name: sad-metadata
+spec:
+  policyName: sad-metadata
   validationActions:
   - Deny
 ---

@@ -4,34 +4,55 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, or, require, require_saying, same_accept};
+use super::policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, or, owners, require, require_saying, same_accept};
 use crate::{
     api::{GROUP, RBAC, cel_is_cluster_wide},
-    engine::levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
+    engine::{
+        levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
+        limits::OVER_LIMIT,
+    },
 };
 
 /// The end of a refusal that a delegation within its own namespace would not have met.
 const NARROWER: &str = "(variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')";
 
-/// A policy on each write of a delegation that could give more than before. `only` narrows that further.
-fn on_giving(name: &'static str, only: &str) -> Policy {
+/// The reasons of a delegation that may start to lend once a destination is taken out of it.
+const HELD_BACK: [&str; 5] = ["InvalidSpec", "OutsidePolicy", "TooManySubjects", OVER_LIMIT, "Quarantined"];
+/// Who takes an owner that is gone off an object.
+const GARBAGE_COLLECTORS: [&str; 2] =
+    ["system:serviceaccount:kube-system:generic-garbage-collector", "system:kube-controller-manager"];
+
+/// Whether an update can give nobody anything: it suspends, revokes, removes destinations, or leaves the spec alone.
+fn only_takes_away() -> String {
     let (new, old) = ("dyn(object.spec)", "dyn(oldObject.spec)");
-    // It compares every field, so that one added later is guarded without being named here.
-    let only_takes_away = format!(
+    let (suspended, revoked) = (or("object.spec.suspend", "false"), or("object.spec.revoked", "false"));
+    let (to, was_to) = ("object.spec.destinationSubjects", "oldObject.spec.destinationSubjects");
+    // It compares every field, so that one added later is guarded without being named here. An owner ends a delegation
+    // by being deleted, so taking one off gives time.
+    format!(
         "{new}.all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in {old} && {new}[key] == {old}[key]))
         && {old}.all(key, key in ['suspend', 'revoked'] || key in {new})
-        && ({} || !{})
-        && (object.spec.destinationSubjects == oldObject.spec.destinationSubjects
-            || object.spec.destinationSubjects.all(subject, subject in oldObject.spec.destinationSubjects))",
-        or("object.spec.suspend", "false"),
+        && ({suspended} || !{})
+        && ({to} == {was_to} || (size({to}) < size({was_to}) && {to}.all(subject, subject in {was_to})
+            && ({suspended} || {revoked} || !oldObject.?status.?conditions.orValue([]).exists(it, it.reason in {}))))
+        && ({revoked} || ({} && ({}.all(owner, owner in {}) || request.userInfo.username in {})))",
         or("oldObject.spec.suspend", "false"),
-    );
+        json!(HELD_BACK),
+        same_accept(),
+        owners("oldObject"),
+        owners("object"),
+        json!(GARBAGE_COLLECTORS),
+    )
+}
+
+/// A policy on each write of a delegation that could give more than before. `only` narrows that further.
+pub fn on_giving(name: &'static str, only: &str) -> Policy {
     Policy {
         name,
         group: GROUP,
         resources: &["subjectaccessdelegations"],
         operations: &["CREATE", "UPDATE"],
-        condition: Some(format!("{only}(oldObject == null || !({} && {only_takes_away}))", same_accept())),
+        condition: Some(format!("{only}(oldObject == null || !({}))", only_takes_away())),
         variables: vec![
             ("origin", "object.spec.originSubject".into()),
             (
@@ -61,12 +82,25 @@ pub fn delegations() -> Policy {
                     .into(),
             ),
             ("account", "variables.user.matches('^system:serviceaccount:[^:]+:[^:]+$') ? variables.user.split(':') : []".into()),
+            ("copies", "!variables.asks && variables.origin.kind in ['User', 'ServiceAccount']".into()),
+            (
+                "impersonates",
+                "(size(variables.account) == 0
+                    ? authorizer.group('').resource('users').name(variables.user)
+                    : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3])
+                ).check('impersonate').allowed()".into(),
+            ),
+            ("own", "variables.copies && request.userInfo.username == variables.user && !variables.impersonates".into()),
         ]);
     policy.validations = vec![
             require_on_policy("!variables.asks", "object.spec.policy", "use", "ask"),
             require(
                 "!variables.asks || object.spec.?requester.orValue('') == request.userInfo.username",
                 "A request is made, and changed, only by its requester: spec.requester must be your own user name.",
+            ),
+            require(
+                "!variables.asks || oldObject == null || ['policy', 'requester'].all(key, dyn(object.spec)[?key] == dyn(oldObject.spec)[?key])",
+                "The policy and the requester of a request cannot be changed: make another request.",
             ),
             require(
                 "variables.origin.kind in ['Role', 'ClusterRole', 'User', 'ServiceAccount', 'Group', 'AccessLevel', 'Team']",
@@ -81,14 +115,23 @@ pub fn delegations() -> Policy {
                 &format!("'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + {NARROWER}"),
             ),
             require_saying(
-                "variables.asks || !(variables.origin.kind in ['User', 'ServiceAccount']) || request.userInfo.username == variables.user
-                || (size(variables.account) == 0
-                    ? authorizer.group('').resource('users').name(variables.user)
-                    : authorizer.group('').resource('serviceaccounts').namespace(variables.account[2]).name(variables.account[3])
-                ).check('impersonate').allowed()",
+                "!variables.copies || request.userInfo.username == variables.user || variables.impersonates",
                 "To lend the rights of someone else you need `impersonate` on them.",
                 "'To lend the rights of someone else you need `impersonate` on ' + (size(variables.account) == 0 ? 'users/' + variables.user
                 : 'serviceaccounts/' + variables.account[3] + ' in namespace ' + variables.account[2]) + '.'",
+            ),
+            require_saying(
+                &format!("!variables.own || authorizer.group('{RBAC}').resource('rolebindings').namespace(variables.scope).check('create').allowed()"),
+                "To lend your own rights you need `create` on rolebindings.",
+                &format!("'To lend your own rights you need `create` on rolebindings ' + variables.place + '.' + {NARROWER}"),
+            ),
+            require_saying(
+                &format!(
+                    "!variables.own || !{} || authorizer.group('{RBAC}').resource('clusterrolebindings').check('create').allowed()",
+                    cel_is_cluster_wide("object.spec")
+                ),
+                "To lend your own rights cluster-wide you need `create` on clusterrolebindings.",
+                &format!("'To lend your own rights cluster-wide you need `create` on clusterrolebindings.' + {NARROWER}"),
             ),
             require_saying(
                 "variables.asks || variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()",
@@ -196,7 +239,6 @@ fn require_on_policy(unless: &str, name: &str, verb: &str, deed: &str) -> Value 
 }
 
 pub fn approvals() -> Policy {
-    let owners = |object: &str| or(&format!("{object}.metadata.ownerReferences"), "[]");
     Policy {
         name: "sad-approvals",
         group: GROUP,

@@ -3,7 +3,9 @@
 //! An expression can afford two authorizer checks, so each question is a validation of its own.
 
 mod delegations;
+mod metadata;
 mod policy;
+mod wildcards;
 mod workspaces;
 
 use serde_json::{Value, json};
@@ -25,6 +27,8 @@ pub fn objects() -> Vec<Value> {
     [
         delegations(),
         wider_delegations(),
+        wildcards::wildcards(),
+        metadata::metadata(),
         approvals(),
         administered(),
         extensions(),
@@ -90,6 +94,11 @@ fn status() -> Policy {
 }
 
 fn bindings() -> Policy {
+    let probe = require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved."));
+    Policy { validations: vec![written_by_controller(), probe, arrives_in_time()], ..on_lent_bindings("sad-bindings") }
+}
+
+fn written_by_controller() -> Value {
     let same = |field: &str, absent: &str| {
         format!("{} == {}", or(&format!("object.{field}"), absent), or(&format!("oldObject.{field}"), absent))
     };
@@ -102,25 +111,19 @@ fn bindings() -> Policy {
         or("object.metadata.finalizers", "[]"),
         or("oldObject.metadata.finalizers", "[]"),
     );
-    Policy {
-        validations: vec![
-            require(
-                &format!("({only_drops_finalizers}) || {IS_CONTROLLER}"),
-                &format!(
-                    "Only the controller may create or change a lent binding: {CONTROLLERS_RIGHT}. Edit its delegation instead."
-                ),
-            ),
-            require(&format!("request.name != '{PROBE}'"), &format!("The name {PROBE} is reserved.")),
-            arrives_in_time(),
-        ],
-        ..on_lent_bindings("sad-bindings")
-    }
+    require(
+        &format!("({only_drops_finalizers}) || {IS_CONTROLLER}"),
+        &format!(
+            "Only the controller may create or change a lent binding: {CONTROLLERS_RIGHT}. Edit its delegation instead."
+        ),
+    )
 }
 
 /// All of the guard that a remote cluster needs.
 #[cfg(test)]
 pub fn for_remote() -> [Value; 2] {
-    Policy { validations: vec![arrives_in_time()], ..on_lent_bindings("sad-hub-bindings") }.objects()
+    Policy { validations: vec![written_by_controller(), arrives_in_time()], ..on_lent_bindings("sad-hub-bindings") }
+        .objects()
 }
 
 fn on_lent_bindings(name: &'static str) -> Policy {

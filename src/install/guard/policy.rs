@@ -80,6 +80,10 @@ pub fn annotation(object: &str, name: &str) -> String {
     format!("{object}.metadata.?annotations[?'{name}'].orValue('')")
 }
 
+pub fn owners(object: &str) -> String {
+    or(&format!("{object}.metadata.ownerReferences"), "[]")
+}
+
 /// Whether the `accept` annotation is as it was.
 pub fn same_accept() -> String {
     format!("{} == {}", annotation("object", ACCEPT), annotation("oldObject", ACCEPT))
