@@ -14,6 +14,11 @@ groups:
     labels: {severity: critical}
     annotations:
       summary: No controller leads, so windows that an event or an edit should close stay open.
+  - alert: SadStuck
+    expr: max(max_over_time(sad_stuck[10m])) == 1
+    labels: {severity: critical}
+    annotations:
+      summary: A controller's loop got stuck, and the delegation that it was working on is set aside.
   - alert: SadGuardMissing
     expr: max(sad_guard_missing) == 1
     for: 1m
@@ -45,6 +50,12 @@ groups:
     labels: {severity: warning}
     annotations:
       summary: "{{ $value }} delegations wait for a person to act."
+  - alert: SadOverLimit
+    expr: max(sad_over_limit_delegations + sad_unread_kinds) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: A delegation or a namespace is past a limit, so some access is withheld.
   - alert: SadClockOff
     expr: max(abs(sad_clock_offset_seconds)) > 2 or max(sad_ntp_servers_ignored) > 0
     for: 10m

@@ -22,6 +22,9 @@ tests:
   - {series: 'sad_revocation_lateness_seconds_bucket{le="5.0"}', values: 0+4x30}
   - {series: 'sad_errors_total{action="grant"}', values: 0+1x30}
   - {series: sad_stalled_delegations, values: 1x30}
+  - {series: sad_stuck, values: 0x20 1 0x9}
+  - {series: sad_over_limit_delegations, values: 0x30}
+  - {series: sad_unread_kinds, values: 1x30}
   - {series: sad_pending_requests, values: 1x30}
   - {series: sad_break_glass_total, values: 0x20 1x10}
   - {series: sad_unreachable_clusters, values: 1x30}
@@ -43,3 +46,5 @@ tests:
     - {labels: '{alertname="SadBreakGlass"}', value: 1}
     - {labels: '{alertname="SadClusterUnreachable"}', value: 1}
     - {labels: '{alertname="SadWebhooksStale"}', value: 1}
+    - {labels: '{alertname="SadStuck"}', value: 1}
+    - {labels: '{alertname="SadOverLimit"}', value: 1}
