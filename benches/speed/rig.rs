@@ -70,12 +70,7 @@ impl Rig {
     }
 
     pub fn peak_mib(&self) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.controller.id())).unwrap();
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:")?.trim_end_matches("kB").trim().parse::<f64>().ok())
-            .unwrap()
-            / 1024.0
+        self.controller.peak_mib()
     }
 
     /// Milliseconds from sending one object until the binding of that name is seen.

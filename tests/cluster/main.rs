@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod authorizer;
+mod backstop;
 mod bindings;
 mod clock;
 mod commands;
@@ -18,12 +19,15 @@ mod import;
 mod install;
 mod leadership;
 mod levels;
+mod limits;
 mod monitoring;
 mod outages;
 mod ownership;
 mod reach;
+mod record;
 mod requests;
 mod scene;
+mod stretching;
 mod timing;
 mod unguarded;
 mod workspaces;

@@ -6,7 +6,7 @@
 use std::{
     sync::{
         Arc, LazyLock, Mutex,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
     time::Duration,
 };
@@ -187,6 +187,20 @@ impl Scene {
         eventually("the rights work", || self.admin.review(&question)["allowed"] == true);
     }
 
+    /// Makes `$-owner` the namespace's admin, and nothing more.
+    pub fn owner(&self) -> Client {
+        self.bind("owner", "ClusterRole/admin", "{kind: User, name: $-owner}");
+        self.allowed("$-owner create subjectaccessdelegations.authz.sad");
+        self.user("$-owner")
+    }
+
+    /// Gives a user `sad:requester` in the namespace, and nothing more.
+    pub fn requester(&self, user: &str) -> Client {
+        self.bind("requester", "ClusterRole/sad:requester", &format!("{{kind: User, name: {user}}}"));
+        self.allowed(&format!("{user} patch subjectaccessdelegations.authz.sad"));
+        self.user(user)
+    }
+
     /// An object that a trigger can watch.
     pub fn thing(&self, kind: &str, name: &str) -> Value {
         let pod = "{containers: [{name: main, image: none}], restartPolicy: Never}";
@@ -347,6 +361,7 @@ impl Drop for Scene {
                 "/apis/coordination.k8s.io/v1/namespaces/sad-system/leases/sad",
                 &Value::Null,
             );
+            let _ = self.admin.call("DELETE", "/api/v1/namespaces/sad-system/configmaps/sad-quarantine", &Value::Null);
             SPARE.lock().unwrap().push(self.plane.clone());
         }
     }
@@ -369,6 +384,26 @@ pub fn condition<'a>(status: &'a Value, kind: &str) -> &'a Value {
 
 pub fn time(value: &Value) -> Timestamp {
     value.as_str().unwrap_or_else(|| panic!("{value} is not a time")).parse().unwrap()
+}
+
+/// Runs `act` while `nuisance` is done over and over, by several threads.
+pub fn amid<T>(nuisance: impl Fn(usize) + Sync, act: impl FnOnce() -> T) -> T {
+    let (count, stop) = (AtomicUsize::new(0), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                while !stop.load(Ordering::Relaxed) {
+                    nuisance(count.fetch_add(1, Ordering::Relaxed));
+                }
+            });
+        }
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            eventually("the nuisance has begun", || count.load(Ordering::Relaxed) > 6);
+            act()
+        }));
+        stop.store(true, Ordering::Relaxed);
+        result.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 pub fn in_seconds(seconds: u64) -> Timestamp {
