@@ -7,7 +7,13 @@ use super::{seal::Sealer, wire::Stored};
 use crate::{
     api::{DelegationSpec, RecordStatus},
     digest,
-    engine::{cooldown::LastWindows, fault::Fault, plan::Delegation, state::State, trust::Trust},
+    engine::{
+        cooldown::LastWindows,
+        fault::{Fault, SHOWN_FAULTS},
+        plan::Delegation,
+        state::State,
+        trust::Trust,
+    },
     text::plain,
 };
 
@@ -50,6 +56,14 @@ pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
             format!("cannot be read by this version of sad ({}): correct it, or upgrade", plain(&error.to_string()));
         delegation.plan = Err(vec![Fault { field: "spec".into(), message }]);
         delegation.fingerprint = digest::of(&[stored.spec_text()], 32);
+    }
+    if let Err(faults) = &mut delegation.plan {
+        // Invalid triggers can take far more memory than their text, and only the first faults are ever shown.
+        (delegation.spec.triggers, delegation.spec.deletion_triggers) = Default::default();
+        faults
+            .iter_mut()
+            .skip(SHOWN_FAULTS)
+            .for_each(|fault| *fault = Fault { field: String::new(), message: String::new() });
     }
     delegation
 }

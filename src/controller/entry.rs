@@ -22,7 +22,7 @@ use crate::{
     },
     engine::{
         decide::{Gap, Verdict},
-        fault::{Fault, Problem},
+        fault::Problem,
         plan::Delegation,
         report::Extent,
         snapshot::Interest,
@@ -112,20 +112,10 @@ pub fn digest(status: &DelegationStatus) -> u64 {
     hash(&serde_json::to_string(status).unwrap_or_default())
 }
 
-/// Of an invalid spec, the parts that nothing bounds but the spec's size are not kept.
-fn read(stored: &Stored, now: Timestamp) -> Delegation {
-    let mut delegation = delegations::read(stored, now);
-    if let Err(faults) = &mut delegation.plan {
-        (delegation.spec.triggers, delegation.spec.deletion_triggers) = Default::default();
-        faults.iter_mut().skip(8).for_each(|fault| *fault = Fault { field: String::new(), message: String::new() });
-    }
-    delegation
-}
-
 impl Entry {
     pub fn new(stored: &Stored, arrival: &Arrival) -> Self {
         let mut entry = Self {
-            delegation: read(stored, arrival.now),
+            delegation: delegations::read(stored, arrival.now),
             memory: Checkpoint::default(),
             status: DelegationStatus::default(),
             verdict: None,
@@ -159,7 +149,7 @@ impl Entry {
             || stored.set_aside.is_some() != self.delegation.set_aside.is_some();
         if edited {
             self.stored.spec = spec;
-            self.delegation = Delegation { born: self.delegation.born, ..read(stored, arrival.now) };
+            self.delegation = Delegation { born: self.delegation.born, ..delegations::read(stored, arrival.now) };
             if arrival.live {
                 // An edit that only removes fields is not stamped, and shows the stamp of some earlier write.
                 let stamped = meta.spec_written().is_some_and(|at| at > self.stored.stamp);

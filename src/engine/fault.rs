@@ -20,6 +20,8 @@ impl fmt::Display for Fault {
 
 /// More faults than this in one spec are not looked for.
 const MAX_FAULTS: usize = 200;
+/// A status gives this many, and counts the rest.
+pub const SHOWN_FAULTS: usize = 8;
 
 /// Gathers the faults of a spec, so that its author can mend them in one go.
 #[derive(Debug, Default)]

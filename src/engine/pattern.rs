@@ -41,6 +41,7 @@ pub struct Matcher<'a> {
     budget: &'a Budget,
     /// With the most states that it has.
     expression: Option<(Regex, usize)>,
+    lead: &'a str,
 }
 
 impl Pattern {
@@ -104,7 +105,8 @@ impl Pattern {
     /// An expression that is too large exhausts the budget, so that nothing is decided without it.
     pub fn matcher<'a>(&'a self, budget: &'a Budget) -> Matcher<'a> {
         let expression = (self.form == Form::Expression).then(|| self.build(budget)).flatten();
-        Matcher { pattern: self, budget, expression }
+        let lead = if expression.is_some() { literal_lead(self.source()) } else { "" };
+        Matcher { pattern: self, budget, expression, lead }
     }
 
     fn source(&self) -> &str {
@@ -147,10 +149,11 @@ impl Matcher<'_> {
         let Some((expression, states)) = &self.expression else {
             return self.budget.spend(self.pattern.cost(name)) && self.pattern.matches(name);
         };
-        let source = self.pattern.source();
-        let lead = literal_lead(source);
-        let cost = if name.starts_with(lead) { states * (name.len() + 1) / 2 } else { 3 * lead.len() };
-        self.budget.spend(10 + source.len() / 4 + cost) && expression.is_match(name)
+        if !name.starts_with(self.lead) {
+            self.budget.spend(2);
+            return false;
+        }
+        self.budget.spend(10 + states * (name.len() + 1) / 2) && expression.is_match(name)
     }
 
     /// Whether it is plain that it matches every name that `other` does.

@@ -10,7 +10,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     binding::{BindingKey, Grant, Mark},
     cooldown::Standing,
-    fault::Problem,
+    fault::{Problem, SHOWN_FAULTS},
     limits::Budget,
     plan::{Delegation, Destination, Plan},
     report::Extent,
@@ -199,7 +199,7 @@ fn judge(
             return Some(Verdict::stalled(
                 Phase::Invalid,
                 "the spec is invalid",
-                Problem::new("InvalidSpec", some(faults, 8)),
+                Problem::new("InvalidSpec", some(faults, SHOWN_FAULTS)),
             ));
         }
     };

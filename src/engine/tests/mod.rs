@@ -1,8 +1,10 @@
 //! The engine, driven as the controller drives it, with the time passed in.
 
+mod bounds;
 mod cases;
 mod edits;
 mod events;
+mod narrowing;
 mod properties;
 mod specs;
 

@@ -18,7 +18,7 @@ use crate::{
     },
 };
 
-fn config(cases: u32) -> Config {
+pub fn config(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(2027), failure_persistence: None, ..Config::default() }
 }
 
@@ -32,9 +32,9 @@ fn timed_trigger() -> impl Strategy<Value = Value> {
 }
 
 /// The start is moved to just before the clocks change.
-const SPRING: i64 = 80 * 86_400;
+pub const SPRING: i64 = 80 * 86_400;
 
-fn timed_spec() -> impl Strategy<Value = Value> {
+pub fn timed_spec() -> impl Strategy<Value = Value> {
     let side = || (prop::collection::vec(timed_trigger(), 1..3), select(vec!["All", "Any"]));
     let option = |values: Vec<&'static str>| prop::option::of(select(values));
     let bounds = (
@@ -57,7 +57,7 @@ fn timed_spec() -> impl Strategy<Value = Value> {
         })
 }
 
-fn moments(most: i64) -> impl Strategy<Value = Vec<i64>> {
+pub fn moments(most: i64) -> impl Strategy<Value = Vec<i64>> {
     prop::collection::vec(0..most, 1..25).prop_map(|steps| {
         steps.into_iter().scan(0, |sum, step| Some(*sum + step).inspect(|next| *sum = *next)).collect()
     })
