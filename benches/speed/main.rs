@@ -4,6 +4,7 @@
 
 mod bursts;
 mod latency;
+mod noisy;
 mod quiet;
 mod rig;
 mod scale;
@@ -15,6 +16,7 @@ fn main() {
     let parts: &[(&str, fn())] = &[
         ("latency", latency::run),
         ("bursts", bursts::run),
+        ("noisy", noisy::run),
         ("quiet", quiet::run),
         ("scale", scale::run),
         ("spread", spread::run),

@@ -97,7 +97,11 @@ fn each_origin_needs_its_right_on_create_and_on_update() {
     for (row, (spec, [near, far], (scope, missing), words)) in table.iter().enumerate() {
         let name = format!("$-author-{row}");
         s.empower(&name, &name, &format!("{near}, {AUTHOR}, {BINDER}"));
-        s.empower(&format!("/{name}"), &name, &format!("{far}, {{apiGroups: [''], resources: [namespaces], verbs: [list]}}"));
+        s.empower(
+            &format!("/{name}"),
+            &name,
+            &format!("{far}, {{apiGroups: [''], resources: [namespaces], verbs: [list]}}"),
+        );
         let author = s.user(&name);
         // Lending one's own rights in one's own namespace needs nothing more.
         let own = author.create(&s.delegation(&format!("own-{row}"), &local(&format!("{{kind: User, name: {name}}}"))));
