@@ -27,19 +27,20 @@ fn only_takes_away() -> String {
     let (new, old) = ("dyn(object.spec)", "dyn(oldObject.spec)");
     let (suspended, revoked) = (or("object.spec.suspend", "false"), or("object.spec.revoked", "false"));
     let (to, was_to) = ("object.spec.destinationSubjects", "oldObject.spec.destinationSubjects");
+    let (conditions, was_owned) = ("oldObject.?status.?conditions.orValue([])", owners("oldObject"));
     // It compares every field, so that one added later is guarded without being named here. An owner ends a delegation
-    // by being deleted, so taking one off gives time.
+    // by being deleted, so taking one off gives time, and so does adding a second.
     format!(
         "{new}.all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in {old} && {new}[key] == {old}[key]))
         && {old}.all(key, key in ['suspend', 'revoked'] || key in {new})
         && ({suspended} || !{})
         && ({to} == {was_to} || (size({to}) < size({was_to}) && {to}.all(subject, subject in {was_to})
-            && ({suspended} || {revoked} || !oldObject.?status.?conditions.orValue([]).exists(it, it.reason in {}))))
-        && ({revoked} || ({} && ({}.all(owner, owner in {}) || request.userInfo.username in {})))",
+            && ({suspended} || {revoked} || {conditions}.exists(it, it.type == 'Active' && it.status == 'True')
+                || !{conditions}.exists(it, it.reason in {}))))
+        && ({revoked} || ({} && (size({was_owned}) == 0 || {was_owned} == {} || request.userInfo.username in {})))",
         or("oldObject.spec.suspend", "false"),
         json!(HELD_BACK),
         same_accept(),
-        owners("oldObject"),
         owners("object"),
         json!(GARBAGE_COLLECTORS),
     )

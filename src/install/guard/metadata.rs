@@ -9,23 +9,26 @@ use crate::{
     install::NAME,
 };
 
-/// Whether a text, which CEL has made of a value, stands for no more than `most` bytes of JSON. The API server writes
-/// some characters as six, and the first test spares ordinary objects the search for them.
-fn fits(text: &str, most: &str) -> String {
+/// More than this many characters are not searched, which would cost more than an expression may.
+const SEARCHED: usize = 500_000;
+const MAX_OWNERS: usize = 16;
+
+/// The bytes of JSON that a text stands for, which CEL has made of a value. The API server writes some characters as six.
+fn bytes(part: &str) -> String {
+    let text = format!("variables.{part}");
     format!(
-        r"(size({text}) * 6 <= {most} || (size({text}) <= {most}
-        && size(bytes({text})) + 5 * size({text}.findAll(r'[<>&]|\\[xabfv]')) <= {most}))"
+        r"size({text}) > {SEARCHED} ? size({text}) + 6 * {SEARCHED}
+        : size(bytes({text})) + 5 * size({text}.findAll(r'[<>&]|\\[xabfv]'))"
     )
 }
 
 /// A part must fit. One that does not may still shrink, and may grow by a little when access is taken away.
 fn size_limit(part: &str, most: &str, stated: usize, cure: &str) -> Value {
-    let (new, old) = (format!("variables.{part}"), format!("variables.old_{part}"));
+    let (new, old) = (format!("variables.{part}_bytes"), format!("variables.old_{part}_bytes"));
+    // The first test spares ordinary objects the search.
     let expression = format!(
-        "{} || (oldObject != null && ((variables.ends && size({new}) <= size({old}) + {EDIT_BYTES})
-            || (size({new}) <= size({old}) && !{}) || {IS_CONTROLLER}))",
-        fits(&new, most),
-        fits(&old, most),
+        "size(variables.{part}) * 6 <= {most} || {new} <= {most}
+        || (oldObject != null && ({new} <= {old} + (variables.ends ? {EDIT_BYTES} : 0) || {IS_CONTROLLER}))"
     );
     let stated = stated / 1024;
     require(
@@ -55,6 +58,12 @@ pub fn metadata() -> Policy {
             ("old_metadata", text("oldObject.metadata")),
             ("spec", text("object.spec")),
             ("old_spec", text("oldObject.spec")),
+            ("metadata_bytes", bytes("metadata")),
+            ("old_metadata_bytes", bytes("old_metadata")),
+            ("spec_bytes", bytes("spec")),
+            ("old_spec_bytes", bytes("old_spec")),
+            ("owners", owners("object")),
+            ("old_owners", format!("oldObject == null ? [] : {}", owners("oldObject"))),
             ("most", format!("{is_approval} ? {MAX_APPROVAL_BYTES} : {MAX_SPEC_BYTES}")),
             (
                 "ends",
@@ -75,13 +84,15 @@ pub fn metadata() -> Policy {
                 "remove labels, annotations or managedFields",
             ),
             size_limit("spec", "variables.most", MAX_SPEC_BYTES, "make it smaller"),
+            require(
+                &format!("size(variables.owners) <= {MAX_OWNERS} || size(variables.owners) <= size(variables.old_owners)"),
+                &format!("It has more than {MAX_OWNERS} owners: remove some from metadata.ownerReferences."),
+            ),
             // The garbage collector deletes what names an owner that is gone.
             require(
                 &format!(
-                    "{}.all(owner, oldObject != null && owner in {}) || ({is_approval} && oldObject == null)
-                    || authorizer.requestResource.check('delete').allowed()",
-                    owners("object"),
-                    owners("oldObject")
+                    "variables.owners == variables.old_owners || variables.owners.all(owner, owner in variables.old_owners)
+                    || ({is_approval} && oldObject == null) || authorizer.requestResource.check('delete').allowed()"
                 ),
                 "To give this an owner you need `delete` on it, since it is deleted with its owner.",
             ),
