@@ -119,7 +119,12 @@ async fn remove(api: &Api, view: &View, subject: &Destination) -> Outcome<Option
         Some(others) if others.is_empty() => json!({"revoked": true}),
         Some(others) => json!({"destinationSubjects": others}),
     };
-    let refusal = match view.clone().edit(api, |view| Ok(without(view))).await {
+    // A borrower can raise the generation without end, and can change the destinations only by taking some out.
+    let edit = async |change: &dyn Fn(&View) -> Outcome<Value>| {
+        let destinations = |view: &View| json!(view.delegation.spec.destination_subjects);
+        view.clone().edit_while(api, "/spec/destinationSubjects", destinations, change).await
+    };
+    let refusal = match edit(&|view| Ok(without(view))).await {
         Err(refusal) if view.trouble().is_some() && !view.is_active() => refusal,
         other => return other.map(Some),
     };
@@ -129,7 +134,7 @@ async fn remove(api: &Api, view: &View, subject: &Destination) -> Outcome<Option
         fields["suspend"] = json!(true);
         Ok(fields)
     };
-    let suspended = view.clone().edit(api, suspending).await.map_err(|_| refusal)?;
+    let suspended = edit(&suspending).await.map_err(|_| refusal)?;
     output::note(&format!(
         "{} was stalled, and is now suspended as well. Its author can resume it.",
         view.delegation.path()

@@ -14,6 +14,8 @@ use crate::{
         plan::{Origin, Plan},
         request::extent,
         rules::{Role, Rule},
+        state::State,
+        time::Time,
     },
     text::some,
 };
@@ -50,12 +52,20 @@ pub async fn stakes(api: &Api, view: &View, now: Timestamp) -> Vec<(&'static str
     );
     // After what it waits for, its status says what is missing: a role, a namespace, the end of a cooldown.
     lines.extend(view.trouble().and_then(|trouble| trouble.split_once("; ")).map(|(_, rest)| ("Note", rest.into())));
-    let state = view.state();
+    // Approving other triggers arms them afresh.
+    let is_current = |state: &State| {
+        state.window().is_some()
+            || state.basis.as_ref().is_some_and(|it| it.openers == plan.timing.openers.fingerprint())
+    };
+    let state = Some(view.state()).filter(is_current).unwrap_or_default();
     if let (start, Some(end)) = extent(plan, &state, now) {
         let by_event = if plan.timing.closers.has_events() { "an event, or " } else { "" };
         lines.push((
             "Ends",
             match plan.timing.openers.has_events() && state.window().is_none() {
+                true if !plan.timing.closers.times().all(|time| matches!(time, Time::After(_) | Time::Never)) => {
+                    format!("{by_event}by its deletion triggers' calendar, and within the policy's maxDuration")
+                }
                 true => format!("{by_event}at most {} after an event opens it", calendar::length(start, end)),
                 false => format!("{by_event}{}, if it is approved now", calendar::moment_from(now, end, &view.zone())),
             },
