@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{limits::Budget, trigger::Trigger};
 use crate::api::ObjectKind;
@@ -88,12 +88,17 @@ pub struct Window {
     /// The latest that it can end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub end: Option<Timestamp>,
-    /// The objects that opened it.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    /// The objects that opened it, in order.
+    #[serde(default, deserialize_with = "sorted", skip_serializing_if = "Vec::is_empty")]
     pub objects: Vec<ObjectRef>,
     /// Whether its access has been granted.
     #[serde(default)]
     pub granted: bool,
+}
+
+/// An older checkpoint has them in the order of their names.
+fn sorted<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<ObjectRef>, D::Error> {
+    Ok(BTreeSet::deserialize(deserializer)?.into_iter().collect())
 }
 
 /// It has no name: whoever can read a status may have no right to list these objects.

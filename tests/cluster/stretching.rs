@@ -49,6 +49,9 @@ fn the_guard_leaves_room_for_the_status_and_for_every_way_of_ending_access() {
     let delegation = s.lend("shared", &format!("{{{three}}}"));
     let escaped = json!({"metadata": {"annotations": {"a": "<".repeat(250_000)}}});
     refused(alice.try_patch(&delegation, &escaped), "The metadata is past the limit");
+    alice.patch(&delegation, &json!({"metadata": {"annotations": {"a": "a".repeat(250_000)}}}));
+    let swapped = json!({"metadata": escaped["metadata"], "spec": {"suspend": true}});
+    refused(alice.try_patch(&delegation, &swapped), "The metadata is past the limit");
     let mut fields = forged(Timestamp::now());
     fields[0]["fieldsV1"]["f:spec"][format!("f:{}", "x".repeat(400_000))] = json!({});
     refused(
@@ -212,7 +215,10 @@ fn writes_to_a_delegations_metadata_keep_out_no_revocation_and_no_status() {
         },
     );
     amid(
-        |round| relabel(&named, round),
+        |round| {
+            relabel(&named, round);
+            drop(alice.try_patch(&named, &json!({"spec": {"suspend": (round % 2 == 0).then_some(false)}})));
+        },
         || {
             s.sad().run(&s.text("revoke --subject $-a -n $")).ok();
             s.sad().run(&s.text("revoke named -n $")).ok();
@@ -361,6 +367,14 @@ fn a_delegation_that_ends_with_its_owner_cannot_be_freed_from_it() {
     delegation["metadata"]["ownerReferences"] = owners.iter().map(reference).collect();
     s.admin.create(&delegation);
     refused(alice.try_patch(&delegation, &json!({"metadata": {"ownerReferences": null}})), "you need `bind`");
+    let with = |more: usize| {
+        let others =
+            (0..more).map(|uid| json!({"apiVersion": "a/b", "kind": "K", "name": "n", "uid": uid.to_string()}));
+        json!({"metadata": {"ownerReferences": owners.iter().map(reference).chain(others).collect::<Vec<_>>()}})
+    };
+    s.empower("deleter", "$-alice", "{apiGroups: [authz.sad], resources: [subjectaccessdelegations], verbs: [delete]}");
+    refused(alice.try_patch(&delegation, &with(1)), "you need `bind`");
+    refused(s.admin.try_patch(&delegation, &with(15)), "more than 16 owners");
     assert_eq!(condition(&s.phase(&delegation, "Active"), "Active")["status"], "True");
     s.admin.delete(&owners[0]);
     eventually("the garbage collector has taken that owner off", || {
@@ -368,4 +382,36 @@ fn a_delegation_that_ends_with_its_owner_cannot_be_freed_from_it() {
     });
     s.admin.delete(&owners[1]);
     s.denied("$-alice");
+}
+
+#[test]
+fn a_window_that_is_lengthened_while_suspended_still_counts_for_the_cooldown() {
+    let s = Scene::shared();
+    policy(&s, "{approvals: 0, cooldown: 0s}");
+    let first = ask(&s, "first", "{deletionTime: 3s}");
+    let end = time(&s.phase(&first, "Active")["windowEnd"]);
+    s.user("$-alice").patch(&first, &s.yaml("spec: {suspend: true, deletionTime: 30m}"));
+    s.phase(&first, "Suspended");
+    pass(end);
+    s.reason(&ask(&s, "second", "{}"), "Ready", "Cooldown");
+    s.denied("$-alice");
+}
+
+#[test]
+fn a_requester_cannot_hide_a_closing_event_by_suspending_before_her_window_opens() {
+    let s = Scene::shared();
+    policy(&s, "{}");
+    let opens = in_seconds(3);
+    let timing =
+        format!("triggers: [{{kind: Time, value: '{opens}'}}], deletionTriggers: [{{kind: AddSecret, value: stop}}]");
+    let request = ask(&s, "page", &format!("{{deletionTime: null, maxDuration: 30m, suspend: true, {timing}}}"));
+    answer(&s, &request, "$-bob", "Approve");
+    s.phase(&request, "Suspended");
+    s.user("$-alice").patch(&request, &s.yaml("spec: {reason: away}"));
+    s.phase(&request, "PendingApproval");
+    pass(opens);
+    s.admin.delete(&s.thing("Secret", "stop"));
+    s.user("$-alice").patch(&request, &s.yaml("spec: {reason: null, suspend: null}"));
+    s.phase(&request, "Completed");
+    assert!(!s.can("$-alice"));
 }

@@ -133,6 +133,8 @@ pub fn decide(
 ) -> Option<Verdict> {
     let open_round = state.window().map(|_| state.round);
     let budget = &*context.budget;
+    let (granted_round, approved) =
+        (open_round.filter(|_| state.window().is_some_and(|window| window.granted)), state.approved.clone());
     let mut verdict = judge(delegation, state, snapshot, context, now)?;
     // A crash may have come between removing a binding and recording the event that closed its window.
     if let Some(timing) = delegation.plan.as_ref().ok().map(|plan| &plan.timing).filter(|it| it.closers.has_events())
@@ -147,6 +149,11 @@ pub fn decide(
     }
     if let Some(problem) = budget.refusal().filter(|_| !verdict.phase.is_over()) {
         state.lose_track();
+        // Nothing has been granted, so the decision that does grant is still the first, and is announced as such.
+        state.approved = approved;
+        if let Stage::Open(window) = &mut state.stage {
+            window.granted = granted_round == Some(state.round);
+        }
         verdict = Verdict::over_limit(delegation, problem, now);
     }
     state.lent = verdict.unwritten.as_ref().map(|unwritten| unwritten.1);

@@ -59,7 +59,13 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             let pending = Verdict::none(Phase::PendingApproval, "the request needs approval again");
             stop_following(delegation, state);
             // The approver is shown what it would lend as things stand, so it is decided again when they change.
-            let (loan, clusters) = loan(case);
+            let (mut loan, clusters) = loan(case);
+            // Nobody has yet agreed that its author may learn which namespaces her patterns match.
+            if plan.reach.selector.is_some() || plan.reach.namespaces.iter().any(|it| it.literal().is_none()) {
+                for problem in loan.problems.iter_mut().filter(|problem| problem.reason == "RoleNotFound") {
+                    problem.message = "a role does not exist in some of its namespaces".into();
+                }
+            }
             Verdict {
                 problems: [problem]
                     .into_iter()
@@ -84,7 +90,8 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             return Some(completed);
         }
     };
-    if cooldown.is_some() && (verdict.awaits_storing || verdict.phase == Phase::Active) {
+    // A window that is suspended can be lengthened and then resumed, so it counts as well.
+    if cooldown.is_some() && (verdict.awaits_storing || state.window().is_some_and(|window| window.granted)) {
         match blocked_until {
             Some(free) if verdict.awaits_storing => return deny(case, state, too_soon(policy, free)),
             None if verdict.awaits_storing && context.standing.full => {
@@ -123,7 +130,7 @@ fn too_soon(policy: &str, free: Timestamp) -> Problem {
 /// A request that an edit has put out of action sees no events. Its requester could hide a closing one that way, and
 /// then undo the edit, so a window that an event can close ends here.
 pub(super) fn stop_following(delegation: &Delegation, state: &mut State) {
-    if delegation.spec.policy.is_some() && state.window().is_some_and(|window| window.granted) {
+    if delegation.spec.policy.is_some() && delegation.plan.as_ref().map_or(true, |it| it.timing.closers.has_events()) {
         state.lose_track();
     }
 }

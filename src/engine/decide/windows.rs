@@ -20,7 +20,7 @@ use crate::{
         snapshot::{Content, Interest, RoleKey, scope},
         state::{Lent, Stage, State},
         subject::Subject,
-        time::earliest,
+        time::{SECOND, earliest, plus},
     },
 };
 
@@ -54,8 +54,7 @@ pub(super) fn run(case: &Case, state: &mut State, Leave { approved, cap, withhel
         .for_each(|it| budget.refuse(it.clone()));
     let caught_up = state.unless_exhausted(budget, |state| progress(&rounds, delegation, state, context.gap, approved));
     if state.record_size() > MAX_RECORD_BYTES {
-        let message =
-            "the triggers match more objects than can be recorded (about 20,000): narrow their value or selector";
+        let message = "the triggers match more objects than can be recorded (about 20,000 between them): narrow their value or selector";
         budget.refuse(Problem::new("TooManyObjects", message));
         // With them forgotten, a trigger that waits for them is satisfied.
         if let Stage::Open(window) = &mut state.stage {
@@ -157,8 +156,9 @@ fn progress(
         // The records were dropped. What has happened since cannot be known.
         events::start_records(rounds, state, |_| Timestamp::MAX);
         conditions::spend_all(rounds, state);
-        if rounds.timing.closers.has_events() {
-            rounds.close(state, state.window().and_then(|window| window.end).map_or(now, |end| end.min(now)));
+        if rounds.timing.closers.has_events() && !close_unwatched(rounds, state, rebased) {
+            state.lost_track = true;
+            return false;
         }
     }
     let caught_up = match gap
@@ -176,6 +176,18 @@ fn progress(
         state.recorded = Some(now);
     }
     caught_up && rounds.advance(state, now)
+}
+
+/// Closes the window that was open, or has opened, while its closing events went unseen. One that an edit or an approval
+/// has only just opened has missed none. Returns false if that needs another call.
+fn close_unwatched(rounds: &Rounds, state: &mut State, edited: Option<Timestamp>) -> bool {
+    let (now, was_open) = (rounds.now, state.window().map(|_| state.round));
+    let caught_up = rounds.advance(state, now);
+    let watched_from = edited.filter(|at| plus(*at, SECOND * 2) > now).unwrap_or(now);
+    if caught_up && state.window().is_some_and(|window| window.start < watched_from || was_open == Some(state.round)) {
+        rounds.close(state, now);
+    }
+    caught_up
 }
 
 /// When the next window opens, if the clock alone decides that.

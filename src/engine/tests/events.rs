@@ -225,3 +225,38 @@ fn a_watch_that_kept_working_does_not_hide_what_another_missed() {
     rig.state.recorded = Some(t(5));
     assert!(!rig.grants(13));
 }
+
+#[test]
+fn a_window_that_opens_while_its_closing_event_goes_unseen_is_closed() {
+    let mut rig =
+        Rig::started("{triggers: [{kind: Time, value: 60}], deletionTriggers: [{kind: AddPod, value: stop}]}");
+    rig.state.lose_track();
+    rig.crash();
+    rig.pod(70, Add, "stop");
+    assert!(!rig.grants(80));
+}
+
+#[test]
+fn a_deletion_that_began_unseen_closes_a_window_that_opened_unseen() {
+    let mut rig = Rig::started("{triggers: [{kind: Time, value: 60}], deletionTriggers: [{kind: DelPod, value: job}]}");
+    rig.pod(1, Add, "job");
+    rig.crash();
+    rig.change(70, Update, "job", |pod| pod.deleting = true);
+    assert!(!rig.grants(80));
+}
+
+#[test]
+fn the_openers_of_an_older_checkpoint_are_all_waited_for_in_whatever_order_it_has_them() {
+    let mut rig = Rig::started(
+        "{triggers: [{kind: AddPod, value: '*', replicas: 3}], deletionTriggers: [{kind: DelPod, sameObject: true}]}",
+    );
+    ["c", "b", "a"].iter().for_each(|name| rig.pod(1, Add, name));
+    let mut stored = serde_json::json!(rig.state);
+    stored["stage"]["open"]["objects"].as_array_mut().unwrap().reverse();
+    rig.state = serde_json::from_value(stored).unwrap();
+    rig.crash();
+    ["b", "a"].iter().for_each(|name| rig.pod(2, Del, name));
+    assert!(rig.grants(3));
+    rig.pod(4, Del, "c");
+    assert!(!rig.grants(5));
+}
