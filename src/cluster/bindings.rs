@@ -72,7 +72,9 @@ impl Wire for WireBinding {
     /// A lent binding is never left unread, or it could not be taken back. Its delegation has paid for it.
     fn weight(&self) -> Option<usize> {
         let meta = &self.metadata;
-        let subjects: usize = self.subjects.iter().map(|it| 400 + 2 * (it.name.len() + it.namespace.len())).sum();
+        // Its name is compared once for each subject.
+        let each = |it: &Reference| 400 + 2 * (it.name.len() + it.namespace.len()) + meta.name.len() / 16;
+        let subjects: usize = self.subjects.iter().map(each).sum();
         let may_be_left =
             !meta.namespace.is_empty() && meta.labels.get(MANAGED_BY).is_none_or(|manager| manager != MANAGER);
         may_be_left.then_some(600 + meta.name.len() + self.role_ref.name.len() + subjects)

@@ -24,10 +24,8 @@ pub enum Urgency {
     Revoked,
     /// It lends something, and its window is over or its spec has changed.
     Ending,
-    Lending,
-    Idle,
-    /// Nothing is to be decided.
-    Report,
+    /// The rest go by age, so that one that is touched again and again keeps no other waiting.
+    Routine,
 }
 
 #[derive(Debug, PartialEq)]
@@ -136,7 +134,7 @@ mod tests {
         let at = |millis| start + Duration::from_millis(millis);
         let next = |agenda: &mut Agenda, millis| agenda.next(at(millis)).map(|task| task.uid.to_string());
         for (uid, namespace) in [("a", "noisy"), ("b", "noisy"), ("c", "noisy"), ("q", "quiet")] {
-            agenda.add(&uid.into(), namespace, Urgency::Idle, since, start);
+            agenda.add(&uid.into(), namespace, Urgency::Routine, since, start);
         }
         assert_eq!(next(&mut agenda, 0).unwrap(), "a");
         agenda.worked(&"noisy".into(), start, at(50));

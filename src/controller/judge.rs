@@ -67,14 +67,14 @@ impl Reactor {
         let expired = self.hub.copies.has_expired(uid, self.time.now);
         let ended =
             state.window().is_none_or(|window| window.end.is_some_and(|end| end <= plus(self.time.now, entry.skew)));
-        if expired.is_none() && state.lent.is_none() && entry.status.binding_count == 0 && self.fleet.is_clear(uid) {
-            Urgency::Idle
+        if state.lent.is_none() && entry.status.binding_count == 0 && self.is_clear(uid) {
+            Urgency::Routine
         } else if *deleting || spec.revoked || set_aside.is_some() {
             Urgency::Revoked
         } else if ended || expired == Some(true) || entry.is_edited() || state.lost_track {
             Urgency::Ending
         } else {
-            Urgency::Lending
+            Urgency::Routine
         }
     }
 

@@ -7,7 +7,7 @@
 //! ```
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     pin::Pin,
     time::{Duration, Instant},
 };
@@ -98,6 +98,8 @@ pub struct Reactor {
     pub kinds: Dependents<ObjectKind>,
     pub alarms: Alarms<Timestamp>,
     pub dirty: Dirty,
+    /// The namespaces that have gained or lost a service account in this turn of the loop.
+    pub changed_accounts: HashSet<String>,
     pub agenda: Agenda,
     pub usage: Usage,
     pub quarantine: Quarantine,
@@ -144,6 +146,7 @@ impl Reactor {
             kinds: Dependents::default(),
             alarms: Alarms::default(),
             dirty: Dirty::default(),
+            changed_accounts: HashSet::new(),
             agenda: Agenda::default(),
             usage: Usage::new(shared.limits),
             quarantine,
@@ -188,6 +191,9 @@ impl Reactor {
             self.slice_ends = Instant::now() + SLICE;
             self.decide_dirty();
             self.take_messages(first);
+            for namespace in std::mem::take(&mut self.changed_accounts) {
+                self.touch(&Interest::Accounts(namespace));
+            }
             self.start_when_read();
             self.survey();
             self.slice_ends = Instant::now() + SLICE;
@@ -200,6 +206,7 @@ impl Reactor {
             self.report_touched();
             self.decide_dirty();
             self.make_calls();
+            self.retry_workspaces();
             if self.stopping.is_some_and(|since| since.elapsed() > FAREWELL || self.is_idle()) {
                 return;
             }

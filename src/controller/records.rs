@@ -1,13 +1,18 @@
 //! Takes in the kinds that delegations depend on, and lets into the snapshot those that went through the guard.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{HashMap, HashSet, VecDeque},
     time::{Duration, Instant},
 };
 
 use serde_json::{Value, json};
 
-use super::{fleet::Health, reactor::Reactor, site::SiteId, sources::Source};
+use super::{
+    fleet::Health,
+    reactor::{Reactor, SLICE},
+    site::SiteId,
+    sources::Source,
+};
 use crate::{
     api::RecordStatus,
     cluster::{
@@ -41,6 +46,10 @@ pub struct Records {
     pub waiting: HashSet<Uid>,
     /// The workspaces that wait for a parent or a type.
     pub blocked: HashSet<Uid>,
+    /// Those of them that are to be tried again, when there is time.
+    unblocked: VecDeque<Uid>,
+    /// Something has changed since those were chosen.
+    may_unblock: bool,
 }
 
 pub struct Held {
@@ -63,7 +72,7 @@ impl Records {
     }
 
     pub fn has_dirty(&self) -> bool {
-        !self.dirty.is_empty()
+        !self.dirty.is_empty() || !self.unblocked.is_empty() || self.may_unblock
     }
 
     pub fn mark_dirty(&mut self, uid: &Uid) {
@@ -71,7 +80,7 @@ impl Records {
     }
 
     pub fn unblock_workspaces(&mut self) {
-        self.dirty.extend(self.blocked.drain());
+        self.may_unblock = true;
     }
 
     pub fn dirty_all(&mut self) {
@@ -181,6 +190,20 @@ impl Reactor {
         self.records.undecided.retain(|_, since| since.elapsed() < PATIENCE);
         if self.records.are_decided() {
             std::mem::take(&mut self.records.waiting).iter().for_each(|uid| self.mark_dirty(uid));
+        }
+    }
+
+    /// Gives blocked workspaces one slice of the loop. A tenant can have tens of thousands, and unblock them at will.
+    pub fn retry_workspaces(&mut self) {
+        let (ends, records) = (Instant::now() + SLICE, &mut self.records);
+        if records.unblocked.is_empty() && std::mem::take(&mut records.may_unblock) {
+            records.unblocked.extend(records.blocked.drain());
+        }
+        while Instant::now() < ends
+            && let Some(uid) = self.records.unblocked.pop_front()
+        {
+            self.records.dirty.insert(uid);
+            self.decide_records();
         }
     }
 

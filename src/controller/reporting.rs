@@ -25,12 +25,15 @@ const MAX_ANNOUNCEMENTS: usize = 200;
 impl Reactor {
     /// Logs what has changed hands, and puts on the agenda the delegations whose status may have changed.
     pub fn report_touched(&mut self) {
+        if !self.has_started() {
+            return;
+        }
         self.publish_transitions();
         for uid in std::mem::take(&mut self.hub.copies.news.touched) {
             match self.entries.get(&uid) {
                 _ if !self.is_settled(&uid) => {}
                 Some(entry) => {
-                    self.agenda.add(&uid, &entry.delegation.namespace, Urgency::Report, None, self.time.instant)
+                    self.agenda.add(&uid, &entry.delegation.namespace, Urgency::Routine, None, self.time.instant)
                 }
                 None => self.report(&uid),
             }

@@ -47,26 +47,22 @@ impl Reactor {
             interests.iter().flat_map(|interest| self.hub.interests.of(interest)).cloned().collect();
         uids.iter().for_each(|uid| self.bring_up_to_date(uid));
 
-        let before = self.hub.snapshot.object(kind, &namespace, &name);
-        let alike = |it: &Object| {
-            (&it.labels, &it.conditions, it.deleting) == (&object.labels, &object.conditions, object.deleting)
-        };
-        let restated = change == Change::Update && before.is_some_and(alike);
+        let before = self.hub.snapshot.object(kind, &namespace, &name).filter(|_| change == Change::Update).cloned();
         // Not every write is stamped, and a deletion never is.
         let stamp = match change {
             Change::Add => Some(object.created),
-            Change::Update => before.filter(|it| it.changed < object.changed).map(|_| object.changed),
+            Change::Update => before.as_ref().filter(|it| it.changed < object.changed).map(|_| object.changed),
             Change::Del => None,
         };
         let happened = self.doubts.date(kind, stamp.map(|stamp| self.age(stamp)), self.time.now);
         self.hub.snapshot.set_object(kind, &namespace, &name, (change != Change::Del).then(|| object.clone()));
         if kind == ObjectKind::ServiceAccount && change != Change::Update {
-            self.touch(&Interest::Accounts(namespace.clone()));
+            self.changed_accounts.insert(namespace.clone());
         }
         let sighting = Sighting { kind, name: &name, change, object: &object };
         for uid in &uids {
             self.follow(uid, happened, |rounds, state| {
-                let concerned = events::concerns(rounds.timing, &sighting, restated, rounds.budget);
+                let concerned = events::concerns(rounds.timing, &sighting, before.as_ref(), rounds.budget);
                 if concerned {
                     events::see(rounds, state, &sighting);
                 }
@@ -84,7 +80,8 @@ impl Reactor {
         let (namespace, now) = (entry.delegation.namespace.clone(), self.time.now);
         if !entry.is_edited() {
             self.follow(uid, now, |rounds, state| {
-                rounds.wake(state).is_some_and(|at| at <= rounds.now) && rounds.advance(state, rounds.now)
+                let affordable = state.window().is_some() || rounds.budget.spend(rounds.timing.cost());
+                affordable && rounds.wake(state).is_some_and(|at| at <= rounds.now) && rounds.advance(state, rounds.now)
             });
         } else if self.usage.event_budget(&namespace, now).spend(entry.cost.steps as usize) {
             self.agenda.take(uid).into_iter().for_each(|task| self.carry_out(task));

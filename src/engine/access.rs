@@ -71,7 +71,7 @@ pub struct Authority {
     /// Those whose loans are out of date. They lend nothing until they have had their turn.
     stale: HashSet<Uid>,
     turns: Turns<Uid>,
-    /// What has changed in the snapshot since [`Self::refresh`].
+    /// What has changed in the snapshot since [`Self::note_changes`].
     pub changed: Vec<Interest>,
 }
 
@@ -106,8 +106,15 @@ impl Authority {
     }
 
     /// Notes what a delegation lends with no binding, or with `None`, that it lends nothing so.
+    pub fn set_open(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) {
+        match (self.open.get_mut(uid), open) {
+            (Some(known), Some((new, lent))) if known.delegation.fingerprint == new.fingerprint => known.lent = lent,
+            (_, open) => drop(self.work_out(uid, open)),
+        }
+    }
+
     /// Returns the steps that it took.
-    pub fn set_open(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) -> u64 {
+    fn work_out(&mut self, uid: &Uid, open: Option<(Delegation, Lent)>) -> u64 {
         let (before, budget) = (self.open.remove(uid), Budget::full(self.limits));
         self.stale.remove(uid);
         let after = open.and_then(|(delegation, lent)| {
@@ -135,9 +142,10 @@ impl Authority {
         budget.steps()
     }
 
-    /// Notes that each delegation that the changes touch, or with `all` every one, must be worked out again, and works
-    /// out as many as a few milliseconds allow. Returns whether any are left.
-    pub fn refresh(&mut self, all: bool) -> bool {
+    /// Notes that each delegation that the changes touch, or with `all` every one, must be worked out again. Returns
+    /// whether others were waiting for that already.
+    pub fn note_changes(&mut self, all: bool) -> bool {
+        let behind = !self.stale.is_empty();
         let changed: BTreeSet<Interest> = self.changed.drain(..).collect();
         let touched = changed.iter().flat_map(|it| self.by_interest.of(it)).chain(self.open.keys().take_while(|_| all));
         for (uid, open) in touched.filter_map(|uid| self.open.get_key_value(uid)) {
@@ -145,6 +153,11 @@ impl Authority {
                 self.turns.push(&open.delegation.namespace, 0, uid.clone());
             }
         }
+        behind
+    }
+
+    /// Works out as many of those as a few milliseconds allow. Returns whether any are left.
+    pub fn refresh(&mut self) -> bool {
         let mut steps = 0;
         while steps < REFRESH_STEPS
             && let Some((_, uid)) = self.turns.pop(|_, _, _, _| true)
@@ -152,7 +165,7 @@ impl Authority {
             let open = self.open.get(&uid).filter(|_| self.stale.contains(&uid));
             steps += open
                 .map(|open| (open.delegation.clone(), open.lent))
-                .map_or(0, |open| 500 + self.set_open(&uid, Some(open)));
+                .map_or(0, |open| 500 + self.work_out(&uid, Some(open)));
         }
         !self.stale.is_empty()
     }

@@ -67,13 +67,23 @@ impl Standing {
     }
 }
 
-/// Whether a sighting can matter. `restated` says that the object's labels, conditions and deletion are as they were.
-pub fn concerns(timing: &Timing, sighting: &Sighting, restated: bool, budget: &Budget) -> bool {
+/// Whether a sighting can matter. `before` is the object as it was, if this is an update.
+pub fn concerns(timing: &Timing, sighting: &Sighting, before: Option<&Object>, budget: &Budget) -> bool {
+    let after = sighting.object;
+    let restated = before.is_some_and(|it| {
+        (&it.labels, &it.conditions, it.deleting) == (&after.labels, &after.conditions, after.deleting)
+    });
+    let differs = |event: &Event| match event.condition {
+        None => event.change == Change::Update || !restated,
+        Some(_) if event.same_object => !restated,
+        // Looking at a condition means looking at every object, so it is done only when this one's report has changed.
+        Some(_) => {
+            let report = |it: &Object| event.reported_since(it).map(|since| (since, event.selects(it)));
+            !restated && budget.spend(2 * event.cost(after)) && before.and_then(report) != report(after)
+        }
+    };
     timing.events().any(|(_, event)| {
-        let counts_updates = event.change == Change::Update && event.condition.is_none();
-        event.kind == sighting.kind
-            && (counts_updates || !restated)
-            && event.name.matcher(budget).matches(sighting.name)
+        event.kind == sighting.kind && event.name.matcher(budget).matches(sighting.name) && differs(event)
     })
 }
 
@@ -284,7 +294,8 @@ fn compare<'a>(rounds: &Rounds<'a>, state: &mut State, added_from: Timestamp) ->
             if if added { object.changed > object.created } else { recorded != Some(&object.version) } {
                 note(Change::Update, object.id, object.changed, now);
             }
-            if ends {
+            // A window may have opened unseen, before this deletion began.
+            if ends || (closes && !open && object.deleting && recorded.is_some_and(|entry| *entry != COUNTED)) {
                 note(Change::Del, object.id, since, now);
             }
         }

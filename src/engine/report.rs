@@ -166,9 +166,11 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
 
 /// Roughly the memory that a status's history takes, past what an ordinary one does.
 pub fn history_size(status: &DelegationStatus) -> u64 {
-    let lists = status.windows.iter().flat_map(|it| [&it.subjects, &it.roles, &it.namespaces, &it.clusters]);
+    let lists =
+        status.windows.iter().flat_map(|it| [&it.subjects, &it.roles, &it.namespaces, &it.clusters, &it.approvers]);
+    let texts = lists.flatten().chain(status.windows.iter().map(|it| &it.reason).filter(|it| !it.is_empty()));
     // Twice, since a restart holds its text as well.
-    2 * lists.flatten().map(|item| 56 + item.len() as u64).sum::<u64>().saturating_sub(3_000)
+    2 * texts.map(|item| 56 + item.len() as u64).sum::<u64>().saturating_sub(3_000)
 }
 
 /// Drops what is only for people to read, the oldest and longest first, until the status fits in its object.

@@ -25,6 +25,7 @@ use super::{
 /// The most steps, and transitions, that one call spends on catching up, so that it never delays another's revocation.
 const CATCH_UP_STEPS: usize = 1_500_000;
 const TRANSITIONS: usize = 2_000;
+const SPARE_OPENERS: usize = 500;
 
 /// One delegation's timing, and the cluster that its event triggers look at.
 #[derive(Clone, Copy)]
@@ -139,6 +140,10 @@ impl<'a> Rounds<'a> {
             if event.condition.is_some() {
                 progress.spent.extend(progress.objects.iter().map(|object| object.id));
             }
+        }
+        // An edit may yet ask for them, but so many are not kept on that chance.
+        if objects.len() > SPARE_OPENERS && !self.timing.closers.events().any(|(_, event)| event.same_object) {
+            objects = Vec::new();
         }
         objects.sort();
         objects.dedup();

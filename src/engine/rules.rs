@@ -1,9 +1,6 @@
 //! A role's rules: what they allow, and which of them let a borrower make access that outlasts the window.
 
-use std::{
-    collections::{BTreeSet, HashMap, HashSet},
-    sync::LazyLock,
-};
+use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
 
@@ -150,48 +147,41 @@ const LASTING: &[Lasting] = &[
 /// thing that may be done in that mode, such as `impersonate-on:user-info:list`.
 const IMPERSONATION: [&str; 2] = ["impersonate:", "impersonate-on:"];
 
-/// Whether an entry of a rule can bear on a lasting right.
-fn is_telling(entry: &str) -> bool {
-    static WORDS: LazyLock<HashSet<String>> = LazyLock::new(|| {
-        let words =
-            LASTING.iter().flat_map(|(verbs, group, resources, _)| verbs.iter().chain(*resources).chain([group]));
-        let any_parent = |word: &str| word.split_once('/').map(|(_, subresource)| format!("*/{subresource}"));
-        words.flat_map(|word| [Some((*word).to_owned()), any_parent(word)]).flatten().chain(["*".to_owned()]).collect()
-    });
-    entry.len() < 64 && WORDS.contains(entry)
+/// The rights of [`LASTING`] that a rule gives, as a bit for each verb of each resource, row by row.
+fn lasting_bits(rule: &Rule) -> impl Iterator<Item = u32> {
+    let [verbs, groups, resources] = [&rule.verbs, &rule.api_groups, &rule.resources]
+        .map(|list| list.iter().map(String::as_str).collect::<HashSet<&str>>());
+    let lists = |list: &HashSet<&str>, item: &str| list.contains("*") || list.contains(item);
+    LASTING.iter().map(move |row| {
+        let any_parent = |it: &str| it.split_once('/').is_some_and(|(_, sub)| resources.contains(&*format!("*/{sub}")));
+        let pairs = pairs(row).enumerate().take_while(|_| lists(&groups, row.1));
+        pairs
+            .filter(|(_, (verb, it))| lists(&verbs, verb) && (lists(&resources, it) || any_parent(it)))
+            .map(|(bit, _)| 1 << bit)
+            .sum()
+    })
+}
+
+/// Each verb and resource of a row.
+fn pairs((verbs, _, resources, _): &Lasting) -> impl Iterator<Item = (&'static str, &'static str)> {
+    resources.iter().flat_map(|resource| verbs.iter().map(move |verb| (*verb, *resource)))
 }
 
 impl Role {
     /// It takes time in proportion to the rules' size, however they repeat themselves.
     pub fn new(rules: Vec<Rule>) -> Self {
-        // Each verb, group and resource that go together, of the few that matter.
-        let mut granted: HashMap<(&str, &str), HashSet<&str>> = HashMap::new();
+        let mut granted = [0; LASTING.len()];
         for rule in &rules {
-            let [verbs, groups, resources] = [&rule.verbs, &rule.api_groups, &rule.resources].map(|list| {
-                list.iter().map(String::as_str).filter(|entry| is_telling(entry)).collect::<BTreeSet<&str>>()
-            });
-            for pair in verbs.iter().flat_map(|verb| groups.iter().map(|group| (*verb, *group))) {
-                granted.entry(pair).or_default().extend(&resources);
-            }
+            granted.iter_mut().zip(lasting_bits(rule)).for_each(|(all, bits)| *all |= bits);
         }
-        let reaches = |verb: &str, group: &str, resource: &str| {
-            let any_parent = resource.split_once('/').map(|(_, subresource)| format!("*/{subresource}"));
-            let lists = [(verb, group), (verb, "*"), ("*", group), ("*", "*")].map(|pair| granted.get(&pair));
-            lists.into_iter().flatten().any(|list| {
-                list.contains("*")
-                    || list.contains(resource)
-                    || any_parent.as_deref().is_some_and(|it| list.contains(it))
-            })
-        };
         let impersonation = rules.iter().find_map(|rule| {
             let verb = rule.verbs.iter().find(|verb| IMPERSONATION.iter().any(|prefix| verb.starts_with(prefix)))?;
             Some(format!("{} on {}", clip(verb, 80), clip(rule.resources.first()?, 80)))
         });
         let first = |cluster_wide: bool| {
-            let mut usable = LASTING.iter().filter(|(.., namespaced)| cluster_wide || *namespaced);
-            let listed = usable.find_map(|(verbs, group, resources, _)| {
-                let mut pairs = resources.iter().flat_map(|resource| verbs.iter().map(move |verb| (verb, resource)));
-                let (verb, resource) = pairs.find(|(verb, resource)| reaches(verb, group, resource))?;
+            let mut usable = LASTING.iter().zip(granted).filter(|((.., namespaced), _)| cluster_wide || *namespaced);
+            let listed = usable.find_map(|(row, bits)| {
+                let (verb, resource) = pairs(row).nth(bits.trailing_zeros() as usize)?;
                 Some(format!("{verb} on {resource}"))
             });
             listed.or_else(|| impersonation.clone())

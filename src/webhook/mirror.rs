@@ -210,7 +210,7 @@ async fn catch_up(service: Arc<Service>) {
             Some(pause) => tokio::time::sleep(pause).await,
         }
         let began = Instant::now();
-        pause = service.mirror().authority.refresh(false).then(|| began.elapsed());
+        pause = service.mirror().authority.refresh().then(|| began.elapsed());
     }
 }
 
@@ -237,7 +237,8 @@ fn follow<W: Wire + 'static>(
         }
         let relisted = matches!(update, Update::Listed(..)) && kind == resource::SERVICE_ACCOUNTS;
         take(&mut mirror, update);
-        if mirror.authority.refresh(relisted) {
+        // Once it is behind, only `catch_up` works, or a stream of changes would hold up this watch.
+        if !mirror.authority.note_changes(relisted) && mirror.authority.refresh() {
             mirror.behind.notify_one();
         }
     }));
