@@ -7,7 +7,7 @@ use std::{
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use testbed::eventually;
+use testbed::{RUNTIME, eventually, path_of};
 
 use crate::rig::{Rig, after, binding, bound, delegation, median, millis, namespace, pod, quantile, send_all, show};
 
@@ -101,7 +101,8 @@ pub fn run() {
     let due = |index: u32| start + SPACING * index;
     let timed = samples().map(|index| delegation(&format!("timed{index}"), &json!({"notAfter": due(index)})));
     let revoked: Vec<Value> = samples().map(|index| delegation(&format!("revoked{index}"), &json!({}))).collect();
-    send_all(&rig.admin, "POST", timed.chain(revoked.clone()));
+    let bare: Vec<Value> = samples().map(|index| binding(&format!("bare{index}"))).collect();
+    send_all(&rig.admin, "POST", timed.chain(revoked.clone()).chain(bare.clone()));
     samples().for_each(|index| _ = rig.bindings.when("ADDED", &format!("revoked{index}")));
 
     let (stop, edits) = (AtomicBool::new(false), AtomicUsize::new(0));
@@ -121,6 +122,13 @@ pub fn run() {
                 }
             });
         }
+        scope.spawn(|| {
+            for (index, each) in samples().zip(&bare) {
+                wait_until(due(index) + SPACING / 4);
+                let (client, path) = (rig.bare.clone(), path_of(each).1);
+                RUNTIME.spawn(async move { client.send("DELETE", &path, &Value::Null).await.unwrap() });
+            }
+        });
         wait_until(start);
         rig.admin.patch(&ending, &json!({"spec": {"revoked": true}}));
         let sent = samples().zip(&revoked).map(|(index, each)| {
@@ -142,6 +150,9 @@ pub fn run() {
         bound(&format!("Noisy neighbour: {measure}, median"), median(&late), "ms", 100.0);
         bound(&format!("Noisy neighbour: {measure}, latest"), quantile(&late, 1.0), "ms", 500.0);
     }
+    let bare = late("bare", &|index| due(index) + SPACING / 4);
+    let bare = format!("{:.0}, {:.0} ms", median(&bare), quantile(&bare, 1.0));
+    show("Noisy neighbour: a bare client's delete: median, latest", &bare);
     let own = millis(start, rig.bindings.when_all("DELETED", "ending", WIDE));
     show(
         "Noisy neighbour: its edits, and its own 4,800 revocations",
