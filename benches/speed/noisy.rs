@@ -16,7 +16,8 @@ const WIDE: usize = 4_800;
 /// How many of the neighbour's windows close, and how many of its delegations are revoked, and how far apart.
 const SAMPLES: u32 = 60;
 const SPACING: Duration = Duration::from_millis(170);
-const EDITORS: usize = 4;
+/// Each edits without a pause. On two cores, more than one saturate the API server, and a bare client is as late as we are.
+const EDITORS: usize = 1;
 
 fn noisy(mut object: Value) -> Value {
     object["metadata"]["namespace"] = json!("noisy");

@@ -13,7 +13,7 @@ use crate::engine::{
     turns::{Ticket, Turns},
 };
 
-/// After a task that took longer than this, its namespace rests for as long again. The calls that other namespaces have
+/// After a task that took longer than this, its namespace rests for three times as long. The calls that other namespaces have
 /// in flight share this thread, and each of their steps would otherwise wait behind another such task.
 const COSTLY: Duration = Duration::from_millis(3);
 
@@ -91,7 +91,7 @@ impl Agenda {
     pub fn worked(&mut self, namespace: &Arc<str>, began: Instant, now: Instant) {
         if now - began > COSTLY {
             let until = self.resting.entry(namespace.clone()).or_insert(now);
-            *until = now.max(*until) + (now - began).min(Duration::from_millis(250));
+            *until = now.max(*until) + ((now - began) * 3).min(Duration::from_millis(400));
         }
     }
 
@@ -141,7 +141,7 @@ mod tests {
         agenda.add(&"c".into(), "noisy", Urgency::Revoked, None, at(50));
         assert!(agenda.has_kept_an_end_since(at(51)) && agenda.awaits_decision(&"c".into()));
         assert_eq!([50; 3].map(|millis| next(&mut agenda, millis)), [Some("q".into()), Some("c".into()), None]);
-        assert_eq!(agenda.next_at(at(50)), Some(at(100)));
-        assert_eq!((next(&mut agenda, 100).unwrap(), agenda.next_at(at(100))), ("b".into(), None));
+        assert_eq!(agenda.next_at(at(50)), Some(at(200)));
+        assert_eq!((next(&mut agenda, 200).unwrap(), agenda.next_at(at(200))), ("b".into(), None));
     }
 }

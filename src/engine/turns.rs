@@ -7,6 +7,8 @@ use std::{
 
 /// How many namespaces may each have one item running although all of the shared slots are taken.
 const SPARE_SLOTS: usize = 16;
+/// A namespace takes more than half of the slots only once it has started this many items with none of another's between.
+const ALONE: usize = 200;
 
 pub struct Turns<T> {
     lanes: HashMap<Arc<str>, Lane<T>>,
@@ -15,6 +17,8 @@ pub struct Turns<T> {
     serial: u64,
     waiting: usize,
     running: usize,
+    /// The namespace that last started an item, and how many it has started in a row.
+    streak: Option<(Arc<str>, usize)>,
 }
 
 /// One namespace's items.
@@ -34,7 +38,7 @@ pub struct Ticket {
 
 impl<T> Default for Turns<T> {
     fn default() -> Self {
-        Self { lanes: HashMap::new(), order: VecDeque::new(), serial: 0, waiting: 0, running: 0 }
+        Self { lanes: HashMap::new(), order: VecDeque::new(), serial: 0, waiting: 0, running: 0, streak: None }
     }
 }
 
@@ -92,13 +96,20 @@ impl<T> Turns<T> {
     ) -> Option<(Arc<str>, T)> {
         let shared = self.running < slots;
         (self.running < slots + SPARE_SLOTS).then_some(())?;
-        self.pop(|namespace, running, rank, item| (shared || running == 0) && may_go(namespace, running, rank, item))
+        let streak = self.streak.clone();
+        self.pop(|namespace, running, rank, item| {
+            let alone = streak.as_ref().is_none_or(|(last, count)| **last == *namespace && *count >= ALONE);
+            (running == 0 || (shared && (alone || running < slots / 2))) && may_go(namespace, running, rank, item)
+        })
     }
 
     /// Takes a slot, until [`Self::finish`].
     pub fn start(&mut self, namespace: &str) {
         self.running += 1;
-        self.lane(namespace).1.running += 1;
+        let (name, lane) = self.lane(namespace);
+        lane.running += 1;
+        let count = self.streak.take().map_or(ALONE, |(last, count)| if last == name { count + 1 } else { 1 });
+        self.streak = Some((name, count));
     }
 
     pub fn finish(&mut self, namespace: &str) {
