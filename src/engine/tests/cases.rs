@@ -15,7 +15,7 @@ use crate::engine::{
 fn every_time_value_comes_due_or_is_refused_as_listed() {
     let table = include_str!("../../../tests/cases/time-values.tsv");
     let rows: Vec<_> = table.lines().skip(2).map(|line| line.split_once('\t').unwrap()).collect();
-    assert_eq!(rows.len(), 46);
+    assert_eq!(rows.len(), 52);
     for (value, expected) in rows {
         let plan =
             Plan::compile(&spec(&json!({"triggers": [{"kind": "Time", "value": value}], "deletionTime": "1h"})), "dev");

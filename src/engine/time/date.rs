@@ -82,8 +82,19 @@ fn calendar_day(text: &str) -> Result<(civil::Date, &str), String> {
         ([_, day, year], Some(month), _) => (year, Some(month), day),
         ([year, number, day], _, named) if year.len() == 4 => (year, named.or(number.parse().ok()), day),
         ([day, _, year], _, Some(month)) => (year, Some(month), day),
-        _ if parts.iter().all(|part| part.parse::<u16>().is_ok()) => {
-            return Err("is unclear, since day and month could be either way round: write it as 2027-02-01".into());
+        ([first, second, year], ..) if parts.iter().all(|part| part.parse::<u16>().is_ok()) => {
+            match (first.parse::<i8>().unwrap_or(i8::MAX), second.parse::<i8>().unwrap_or(i8::MAX)) {
+                _ if year.len() != 4 => {
+                    return Err("is unclear, since its year is not in full: write it as 2027-02-01".into());
+                }
+                (day, month) if day > 12 || day == month => (year, Some(month), first),
+                (month, 13..) => (year, Some(month), second),
+                _ => {
+                    return Err(
+                        "is unclear, since day and month could be either way round: write it as 2027-02-01".into()
+                    );
+                }
+            }
         }
         _ => return Err(NOT_A_DATE.into()),
     };
