@@ -101,7 +101,11 @@ pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Document>, Problem> 
     let parsed = match json(&text) {
         Some(values) => values,
         None => {
-            let values: Vec<Value> = yaml(&text)?;
+            let values: Vec<Value> = yaml(&text).map_err(|problem| odd_space(&text).unwrap_or(problem))?;
+            // With one key to a mapping it is valid YAML, and means something else.
+            if let Some(problem) = odd_space(&text).filter(|_| values.iter().any(has_odd_space)) {
+                return Err(problem);
+            }
             let lines =
                 yaml::<Lines>(&text).unwrap_or_default().into_iter().chain(std::iter::repeat_with(Lines::default));
             values.into_iter().zip(lines).map(|(value, lines)| (value, 0, lines)).collect()
@@ -112,6 +116,37 @@ pub(super) fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Document>, Problem> 
         flatten(Document { value, file: file.into(), offset, lines }, &mut documents);
     }
     Ok(documents)
+}
+
+fn is_odd_space(c: char) -> bool {
+    (c.is_whitespace() && !c.is_ascii() && !matches!(c, '\u{85}' | '\u{2028}' | '\u{2029}')) || c == '\u{200b}'
+}
+
+/// The first space that only looks like one, and stands where YAML needs a real one: in an indent, or after a key or a
+/// dash.
+fn odd_space(text: &str) -> Option<Problem> {
+    text.lines().zip(1..).find_map(|(line, number)| {
+        let (at, found) = line.char_indices().find(|(_, c)| is_odd_space(*c))?;
+        let before = line[..at].trim_start_matches([' ', '-']);
+        let name = if found == '\u{a0}' { "a non-breaking space" } else { "an unusual space" };
+        let message = format!("has {name} (U+{:04X}) where YAML needs a plain one: type it again", u32::from(found));
+        (before.is_empty() || (before.ends_with(':') && !before.contains(['#', '"', '\''])))
+            .then_some((Some(number), message))
+    })
+}
+
+/// Whether such a space has made a key of an indent, or one string of a key and its value.
+fn has_odd_space(value: &Value) -> bool {
+    let joined = |text: &str| {
+        let is_key = |key: &str| key.chars().all(|c| c.is_ascii_alphanumeric());
+        text.split_once(':').is_some_and(|(key, rest)| is_key(key) && rest.starts_with(is_odd_space))
+    };
+    match value {
+        Value::String(text) => joined(text),
+        Value::Array(items) => items.iter().any(has_odd_space),
+        Value::Object(fields) => fields.iter().any(|(key, value)| key.contains(is_odd_space) || has_odd_space(value)),
+        _ => false,
+    }
 }
 
 /// One JSON object after another, which YAML does not allow. `None` if the text is anything else.

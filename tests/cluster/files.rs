@@ -143,3 +143,16 @@ fn run_takes_the_flags_of_the_go_controller() {
     sad().run(&format!("run {flags}")).refused("cannot use the kubeconfig");
     sad().run("run --in-cluster-config").refused("no cluster is configured");
 }
+
+#[test]
+fn a_space_that_only_looks_like_one_is_named() {
+    let manifest = std::fs::read_to_string(testbed::root().join("examples/contractor.yaml")).unwrap();
+    let validate = |text: String| testbed::Runner::new(SAD).feed("validate -", text.as_bytes());
+    for (plain, odd) in
+        [("kind: Subj", "kind:\u{a0}Subj"), ("\n  triggers:", "\n\u{a0}\u{a0}triggers:"), ("{kind: ", "{kind:\u{a0}")]
+    {
+        let run = validate(manifest.replacen(plain, odd, 1));
+        assert!(run.code == 1 && format!("{}{}", run.stdout, run.stderr).contains("a non-breaking space"), "{run:?}");
+    }
+    validate(format!("# Note:\u{a0}a comment\n{manifest}")).ok();
+}
