@@ -20,6 +20,9 @@ pub struct Args {
     /// YAML or JSON files, or folders of them; - is standard input
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
+    /// Deckhouse runs without enableMultiTenancy, its default, so a rule with no limits is cluster-wide
+    #[arg(long)]
+    no_multi_tenancy: bool,
 }
 
 pub fn run(args: &Args, connection: &Connection) -> Outcome {
@@ -40,15 +43,16 @@ pub fn run(args: &Args, connection: &Connection) -> Outcome {
         let identity = |object: &serde_json::Value| {
             format!("{} {} {}", object["kind"], object["metadata"]["namespace"], object["metadata"]["name"])
         };
-        let result = import(document, &documents, connection.namespace.as_deref()).map(|result| {
-            result.and_then(|it| {
-                if it.objects.iter().all(|object| names.insert(identity(object))) {
-                    Ok(it)
-                } else {
-                    Err("an earlier object has taken its name: rename one".into())
-                }
-            })
-        });
+        let result =
+            import(document, &documents, connection.namespace.as_deref(), !args.no_multi_tenancy).map(|result| {
+                result.and_then(|it| {
+                    if it.objects.iter().all(|object| names.insert(identity(object))) {
+                        Ok(it)
+                    } else {
+                        Err("an earlier object has taken its name: rename one".into())
+                    }
+                })
+            });
         match result {
             None => say("skipped", "it is not of greenhouse.sap or deckhouse.io"),
             Some(Ok(imported)) => {

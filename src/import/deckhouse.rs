@@ -46,7 +46,7 @@ struct NamespaceSelector {
     match_any: bool,
 }
 
-pub fn import(document: &Document, namespace: Option<&str>) -> Result<Imported, String> {
+pub fn import(document: &Document, namespace: Option<&str>, multi_tenancy: bool) -> Result<Imported, String> {
     let namespaced = match document.kind() {
         "AuthorizationRule" => true,
         "ClusterAuthorizationRule" => false,
@@ -67,23 +67,41 @@ pub fn import(document: &Document, namespace: Option<&str>) -> Result<Imported, 
         });
     }
     let is_basic = rule.access_level.as_deref().is_none_or(|level| NAMESPACED_LEVELS.contains(&level));
+    let has_limits = rule.limit_namespaces.is_some() || rule.namespace_selector.is_some();
     let namespace = if namespaced {
-        let limits = rule.limit_namespaces.is_some()
-            || rule.namespace_selector.is_some()
-            || rule.allow_access_to_system_namespaces;
+        let limits = has_limits || rule.allow_access_to_system_namespaces;
         if limits || !is_basic || !rule.additional_roles.is_empty() {
             return Err("spec: an AuthorizationRule has no limits, no additionalRoles and no level above Admin".into());
         }
         namespace_of(document).or(namespace).ok_or("it has no namespace: pass --namespace")?
     } else {
-        limit(&rule, &mut ours)?;
+        if multi_tenancy || has_limits {
+            limit(&rule, &mut ours)?;
+        }
         namespace.unwrap_or(HOME_NAMESPACE)
     };
     let limited = ours.namespaces.is_some() || ours.namespace_selector.is_some();
-    if limited && (!is_basic || !rule.additional_roles.is_empty()) {
-        notes.push(
-            "it has namespace limits, so of its rights on cluster-scoped resources only reading is carried over".into(),
-        );
+    if limited {
+        let skipped = if ours.allow_system_namespaces {
+            HOME_NAMESPACE.into()
+        } else {
+            format!("kube-*, {}, {HOME_NAMESPACE}", SYSTEM.join(", "))
+        };
+        let cluster_scoped = match (rule.additional_roles.is_empty(), is_basic) {
+            (true, true) => "",
+            (true, false) => ", and of its rights on cluster-scoped resources only reading is carried over",
+            (false, _) => {
+                ", and of its rights on cluster-scoped resources only reading is carried over, and none of its additionalRoles'"
+            }
+        };
+        let narrowed = format!("it cannot list across all namespaces, it does not reach {skipped}{cluster_scoped}");
+        notes.push(match has_limits {
+            true => format!("it has namespace limits, so {narrowed}"),
+            false => format!(
+                "it has no limits, and is narrowed as under Deckhouse's multi-tenancy: {narrowed}. If enableMultiTenancy is off, \
+                 as it is by default, this rule is cluster-wide: pass --no-multi-tenancy"
+            ),
+        });
     }
 
     let role =

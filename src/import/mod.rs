@@ -22,10 +22,16 @@ pub struct Imported {
 }
 
 /// `None` for an object that is neither tool's. `all` is the whole input, and `namespace` is where delegations go.
-pub fn import(document: &Document, all: &[Document], namespace: Option<&str>) -> Option<Result<Imported, String>> {
+/// `multi_tenancy` is Deckhouse's setting of that name.
+pub fn import(
+    document: &Document,
+    all: &[Document],
+    namespace: Option<&str>,
+    multi_tenancy: bool,
+) -> Option<Result<Imported, String>> {
     let imported = match group(document) {
         "greenhouse.sap" => greenhouse::import(document, all, namespace),
-        "deckhouse.io" => deckhouse::import(document, namespace),
+        "deckhouse.io" => deckhouse::import(document, namespace, multi_tenancy),
         _ => return None,
     };
     Some(imported.and_then(|imported| {

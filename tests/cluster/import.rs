@@ -158,3 +158,19 @@ fn what_cannot_be_carried_over_is_named_and_nothing_is_printed_for_it() {
         assert!(run.refused(words).starts_with("<stdin>:2: error: "));
     }
 }
+
+#[test]
+fn a_deckhouse_rule_with_no_limits_is_narrowed_with_a_note_or_cluster_wide_by_a_flag() {
+    let s = Scene::shared();
+    let rule = s.text("{apiVersion: deckhouse.io/v1, kind: ClusterAuthorizationRule, metadata: {name: $}, spec: {accessLevel: User, subjects: [{kind: User, name: $-alice}]}}");
+    let narrowed = s.sad().feed("import -", rule.as_bytes());
+    assert!(
+        ["it has no limits", "does not reach kube-*", "--no-multi-tenancy"]
+            .iter()
+            .all(|words| narrowed.stderr.contains(words))
+    );
+    let whole = s.sad().feed(&s.text("import --no-multi-tenancy -n $ -"), rule.as_bytes());
+    assert_eq!(whole.stderr, "");
+    s.plane.kubectl().feed("apply -f -", whole.ok().as_bytes()).ok();
+    s.allowed("$-alice *");
+}
