@@ -157,7 +157,13 @@ impl Terms {
     }
 
     pub fn print_draft(&self, draft: &Delegation) -> Outcome {
-        output::data(&self.manifest(draft), self.output.unwrap_or(Format::Yaml))
+        let mut manifest = self.manifest(draft);
+        // `kubectl apply` needs a name. The same flags give the same one.
+        if let Some(stem) = manifest["metadata"].as_object_mut().and_then(|metadata| metadata.remove("generateName")) {
+            let suffix = &draft.fingerprint[..5];
+            manifest["metadata"]["name"] = json!(format!("{}{suffix}", stem.as_str().unwrap_or_default()));
+        }
+        output::data(&manifest, self.output.unwrap_or(Format::Yaml))
     }
 
     /// Creates it, and waits for the controller's first word on it. One that cannot work is withdrawn, so that it does
