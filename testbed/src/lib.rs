@@ -3,6 +3,7 @@
 //! The tests, the demo, the soak and the benchmark all start it from here. It shares no code with the product. Being
 //! test code, it panics when anything goes wrong.
 
+mod admission;
 mod client;
 mod clock;
 mod controller;
@@ -19,6 +20,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use admission::{Admission, RELABEL, sample_binding};
 pub use client::{Client, Refusal, path_of};
 pub use clock::{WallClock, chrony};
 pub use controller::{Controller, Launch, http_get};

@@ -22,6 +22,7 @@ pub struct PlaneOptions {
     pub audit: bool,
     /// In place of plain RBAC.
     pub authorization_config: Option<PathBuf>,
+    pub api_server_flags: Vec<String>,
 }
 
 pub struct Plane {
@@ -32,7 +33,8 @@ pub struct Plane {
     pub assets: PathBuf,
     authority: rcgen::Certificate,
     api_server: Mutex<(Command, Process)>,
-    _others: [Process; 2],
+    etcd: Mutex<(Command, Process)>,
+    _manager: Process,
     _will: Will,
     dir: TempDir,
 }
@@ -91,7 +93,8 @@ impl Plane {
             --initial-advertise-peer-urls={peer} --initial-cluster=default={peer} --log-level=warn --unsafe-no-fsync={}",
             !options.durable
         );
-        let etcd = Process::spawn(&mut command("etcd", &etcd), &dir.path().join("etcd.log"));
+        let mut etcd = command("etcd", &etcd);
+        let store = Process::spawn(&mut etcd, &dir.path().join("etcd.log"));
         let mut api_server = command(
             "kube-apiserver",
             &format!(
@@ -108,6 +111,7 @@ impl Plane {
                 format!("--authorization-config={}", path.display())
             }),
         );
+        api_server.args(&options.api_server_flags);
         let admin = Client::new(&server, vec![cert.der().to_vec()], &token);
         let running = launch(&mut api_server, dir.path(), &admin);
 
@@ -133,7 +137,8 @@ impl Plane {
             assets,
             authority: cert,
             api_server: Mutex::new((api_server, running)),
-            _others: [etcd, manager],
+            etcd: Mutex::new((etcd, store)),
+            _manager: manager,
             _will: will,
             dir,
         }
@@ -154,6 +159,27 @@ impl Plane {
         process.kill();
         meanwhile();
         *process = launch(command, self.dir(), &self.admin);
+    }
+
+    /// Copies etcd's data as it is at one instant, as a snapshot of its disk would.
+    pub fn snapshot(&self) -> PathBuf {
+        let (snapshot, (_, etcd)) = (self.scratch("snapshot"), &*self.etcd.lock().unwrap());
+        etcd.signal("STOP");
+        eventually("etcd has stopped", || etcd.is_stopped());
+        assert!(Command::new("cp").arg("-a").arg(self.dir().join("etcd")).arg(&snapshot).status().unwrap().success());
+        etcd.signal("CONT");
+        snapshot
+    }
+
+    /// Takes etcd back to a snapshot, revision and all, while the API server is stopped.
+    pub fn restore(&self, snapshot: &Path) {
+        self.restart_api_server(|| {
+            let (command, etcd) = &mut *self.etcd.lock().unwrap();
+            etcd.kill();
+            std::fs::remove_dir_all(self.dir().join("etcd")).unwrap();
+            std::fs::rename(snapshot, self.dir().join("etcd")).unwrap();
+            *etcd = Process::spawn(command, &self.dir().join("etcd.log"));
+        });
     }
 
     pub fn signal_api_server(&self, name: &str) {

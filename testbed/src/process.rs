@@ -63,6 +63,11 @@ impl Process {
         kib.unwrap() / 1024.0
     }
 
+    /// Whether SIGSTOP has taken effect.
+    pub fn is_stopped(&self) -> bool {
+        std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap().contains("(stopped)")
+    }
+
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.log).unwrap_or_default()).into()
     }

@@ -48,6 +48,12 @@ pub enum Action {
     Refuse(u16),
     /// Answers 404 as a load balancer with no backend does.
     Misroute,
+    /// Answers with this status and this JSON, as a gateway with words of its own does.
+    Answer(u16, &'static str),
+    /// Answers 429 with `Retry-After: 1`.
+    Throttle,
+    /// Makes the call, and takes this many seconds to pass on its reply, a little at a time.
+    Trickle(u32),
     /// Never answers, and the API server never hears of the call. An open watch is silent while the rule stands.
     Hang,
     /// Holds the call back while the rule stands, then makes it even if the caller has hung up. An open watch is silent.
@@ -178,10 +184,19 @@ async fn answer(
         changes.changed().await.map_err(io::Error::other)?;
         action = shared.judge(&call);
     }
-    if matches!(action, Action::Refuse(_) | Action::Misroute | Action::Expire | Action::Hang) {
+    if matches!(
+        action,
+        Action::Refuse(_) | Action::Answer(..) | Action::Throttle | Action::Misroute | Action::Expire | Action::Hang
+    ) {
         shared.note(&call, action);
         return match action {
             Action::Refuse(code) => Ok(whole(code, status(code).to_string().into())),
+            Action::Answer(code, body) => Ok(whole(code, body.into())),
+            Action::Throttle => {
+                let mut reply = whole(429, status(429).to_string().into());
+                reply.headers_mut().insert(header::RETRY_AFTER, 1.into());
+                Ok(reply)
+            }
             Action::Misroute => Ok(whole(404, "default backend".into())),
             Action::Expire => Ok(whole(200, expired())),
             _ => std::future::pending().await,
@@ -194,6 +209,16 @@ async fn answer(
     match action {
         Action::LoseReply => Err(io::Error::other("lost")),
         Action::Swallow => std::future::pending().await,
+        Action::Trickle(seconds) => {
+            let bytes = body.collect().await.map_err(io::Error::other)?.to_bytes();
+            let pieces: Vec<Bytes> =
+                bytes.chunks(bytes.len().div_ceil(seconds as usize)).map(Bytes::copy_from_slice).collect();
+            let frames = futures::stream::iter(pieces).then(async |piece| {
+                tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+                Ok(Frame::data(piece))
+            });
+            Ok(Response::from_parts(head, StreamBody::new(frames.boxed()).boxed_unsync()))
+        }
         _ if !call.is_watch() => Ok(Response::from_parts(head, body.map_err(io::Error::other).boxed_unsync())),
         _ => {
             let frames = futures::stream::unfold(Some((shared, call, body, changes)), next_frame);

@@ -123,6 +123,12 @@ impl Load {
         let _ = admin.call("DELETE", &format!("/api/v1/namespaces/{name}"), &Value::Null);
     }
 
+    /// Whether a binding gives one of its users anything, whatever its name and labels say.
+    pub fn lends_through(&self, binding: &Value) -> bool {
+        let index = |subject: &Value| subject["name"].as_str()?.strip_prefix('d')?.parse::<usize>().ok();
+        binding["subjects"].as_array().into_iter().flatten().filter_map(index).any(|index| index < self.lives.len())
+    }
+
     pub fn is_over(&self, admin: &Client) -> bool {
         admin
             .list("/apis/authz.sad/v1alpha1/subjectaccessdelegations")

@@ -11,9 +11,12 @@ use std::{
 
 pub use judge::Report;
 
-use crate::{Action, Controller, Launch, Plane, PlaneOptions, Proxy, WallClock, chrony, eventually};
+use crate::{
+    Action, Admission, Controller, Launch, Plane, PlaneOptions, Proxy, RELABEL, WallClock, chrony, eventually,
+    sample_binding,
+};
 
-const FAULTS: [&str; 14] = [
+const FAULTS: [&str; 18] = [
     "kill",
     "kill both",
     "freeze",
@@ -28,6 +31,10 @@ const FAULTS: [&str; 14] = [
     "step the clock",
     "delete a namespace",
     "restart API server",
+    "mutator",
+    "slow webhook",
+    "429s",
+    "restore etcd",
 ];
 
 struct Replica<'a> {
@@ -68,7 +75,7 @@ pub fn run(sad: &Path, delegations: usize, seconds: u64, seed: u64) -> Report {
         }
     });
     eventually("every delegation is over", || load.is_over(&plane.admin));
-    let left_over = plane.admin.bindings("app.kubernetes.io/managed-by=sad").len();
+    let left_over = plane.admin.bindings("").iter().filter(|binding| load.lends_through(binding)).count();
     judge::judge(&load, &plane.audit(), left_over, faults)
 }
 
@@ -114,6 +121,26 @@ fn inflict(
             std::thread::sleep(Duration::from_millis(250));
             plane.restart_api_server(|| drop(churn_waits));
         }
+        "mutator" | "slow webhook" => {
+            let (admin, sample) = (&plane.admin, sample_binding("soak"));
+            let _admission = match fault {
+                "mutator" => Admission::mutator(admin, &sample, RELABEL),
+                _ => Admission::dead_webhook(
+                    admin,
+                    &sample,
+                    ["Mutating", "Validating"][dice.usize(0..2)],
+                    dice.u32(1..7),
+                ),
+            };
+            meanwhile();
+        }
+        "restore etcd" => {
+            // What users did after a snapshot would be undone, and the judge would not know. The clock's work is undone.
+            let _churn_waits = killing.write().unwrap();
+            let snapshot = plane.snapshot();
+            meanwhile();
+            plane.restore(&snapshot);
+        }
         _ => {
             let fault = fault.to_owned();
             victim.proxy.rule(move |call| match &*fault {
@@ -121,6 +148,7 @@ fn inflict(
                 "hold calls" => Action::Hold,
                 "mute watches" if call.is_watch() => Action::Hold,
                 "refuse" if dice.bool() => Action::Refuse([409, 429, 500][dice.usize(0..3)]),
+                "429s" if dice.u8(0..4) > 0 => Action::Throttle,
                 "lose replies" if call.is_write() && dice.bool() => Action::LoseReply,
                 "expire watches" if call.is_watch() && dice.bool() => Action::Expire,
                 _ => Action::Pass,
