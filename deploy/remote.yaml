@@ -100,12 +100,13 @@ metadata:
   name: sad-hub-bindings
 spec:
   failurePolicy: Fail
+  matchConditions:
+  - expression: "[object, oldObject].exists(it, it != null && (it.metadata.?labels[?'app.kubernetes.io/managed-by'].orValue('') == 'sad' || (it.metadata.?name.orValue('').matches('-[0-9a-f]{12}$') && (request.resource.resource == 'clusterrolebindings' || size(it.metadata.name) == 253 || it.metadata.name.contains('-' + request.namespace + '-')) && (it.metadata.?labels[?'authz.sad/owner-uid'].hasValue() || it.metadata.?annotations[?'authz.sad/mark'].hasValue() || it.metadata.?managedFields.orValue([]).exists(writer, writer.?manager.orValue('') == 'sad')))))"
+    name: applies
   matchConstraints:
     matchPolicy: Equivalent
     namespaceSelector: {}
-    objectSelector:
-      matchLabels:
-        app.kubernetes.io/managed-by: sad
+    objectSelector: {}
     resourceRules:
     - apiGroups:
       - rbac.authorization.k8s.io
@@ -119,7 +120,7 @@ spec:
       - clusterrolebindings
       scope: "*"
   validations:
-  - expression: "(oldObject != null && (has(object.subjects) ? object.subjects : []) == (has(oldObject.subjects) ? oldObject.subjects : []) && (has(object.metadata.labels) ? object.metadata.labels : {}) == (has(oldObject.metadata.labels) ? oldObject.metadata.labels : {}) && (has(object.metadata.annotations) ? object.metadata.annotations : {}) == (has(oldObject.metadata.annotations) ? oldObject.metadata.annotations : {}) && (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : []) == (has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []) && (has(object.metadata.finalizers) ? object.metadata.finalizers : []).all(finalizer, finalizer in (has(oldObject.metadata.finalizers) ? oldObject.metadata.finalizers : []))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()"
+  - expression: "(oldObject != null && has(oldObject.metadata.deletionTimestamp) && size((has(object.metadata.finalizers) ? object.metadata.finalizers : [])) == 0) || (oldObject != null && (has(object.subjects) ? object.subjects : []) == (has(oldObject.subjects) ? oldObject.subjects : []) && (has(object.metadata.labels) ? object.metadata.labels : {}) == (has(oldObject.metadata.labels) ? oldObject.metadata.labels : {}) && (has(object.metadata.annotations) ? object.metadata.annotations : {}) == (has(oldObject.metadata.annotations) ? oldObject.metadata.annotations : {}) && (has(object.metadata.ownerReferences) ? object.metadata.ownerReferences : []) == (has(oldObject.metadata.ownerReferences) ? oldObject.metadata.ownerReferences : []) && (has(object.metadata.finalizers) ? object.metadata.finalizers : []).all(finalizer, finalizer in (has(oldObject.metadata.finalizers) ? oldObject.metadata.finalizers : []))) || authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()"
     message: "Only the controller may create or change a lent binding: that needs `update` on subjectaccessdelegations/status cluster-wide. Edit its delegation instead."
     reason: Forbidden
   - expression: "object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == '' || (oldObject == null ? timestamp(string(object.metadata.creationTimestamp)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('')) : object.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') == oldObject.metadata.?annotations[?'authz.sad/arrive-by'].orValue('') || (has(object.metadata.managedFields) ? object.metadata.managedFields : []).all(it, it.manager != 'sad' || timestamp(string(it.time)) < timestamp(object.metadata.?annotations[?'authz.sad/arrive-by'].orValue(''))))"

@@ -72,6 +72,12 @@ groups:
     labels: {severity: warning}
     annotations:
       summary: Someone took access with no approval. See who with `sad history -A`.
+  - alert: SadBindingCopied
+    expr: max(sad_copied_bindings) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: "Other software has made {{ $value }} copies of lent bindings. See them with `sad sweep --dry-run`."
   - alert: SadClusterUnreachable
     expr: max(sad_unreachable_clusters) > 0
     for: 5m

@@ -99,6 +99,11 @@ pub struct DelegationSpec {
     /// Bindings (the default), or Authorizer: no binding is written, and the API server asks about each request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub enforcement: Option<Enforcement>,
+    /// Who gains nothing, whatever destinationSubjects says, even through a Team or a wildcard. A Team or a wildcard here
+    /// cancels the same destination. `sad revoke --subject` adds to it, so leave it out of manifests that are applied again.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256))]
+    pub revoked_subjects: Vec<DestinationSubject>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -30,8 +30,6 @@ pub const HOME_NAMESPACE: &str = "sad-system";
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 /// The value of [`MANAGED_BY`], and our field manager's name.
 pub const MANAGER: &str = "sad";
-/// Selects lent bindings.
-pub const OURS: &str = "app.kubernetes.io/managed-by=sad";
 /// A binding's label: the UID of the delegation that lent it.
 pub const OWNER_UID: &str = "authz.sad/owner-uid";
 /// A label on what a hub has put on another cluster. It tells that hub's copies from anyone else's.
@@ -48,10 +46,14 @@ pub const OWNER: &str = "authz.sad/owner";
 pub const DUE_AT: &str = "authz.sad/due-at";
 /// A binding's annotation: the latest that its window can end.
 pub const EXPIRES_AT: &str = "authz.sad/expires-at";
+/// A binding's annotation: all of the above again, in case other software changes one of them.
+pub const MARK: &str = "authz.sad/mark";
 /// A binding's annotation: the time, by the API server's clock, from which the guard refuses the write that sets it.
 pub const ARRIVE_BY: &str = "authz.sad/arrive-by";
 /// Keeps a deleted delegation visible until its access is gone.
 pub const FINALIZER: &str = "authz.sad/revoke";
+/// A delegation's annotation: how far it has come, for a backup that keeps no status.
+pub const RESTORE_POINT: &str = "authz.sad/restore-point";
 /// An annotation whose every change makes the guard check the whole spec again.
 pub const ACCEPT: &str = "authz.sad/accept";
 

@@ -2,10 +2,11 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use kube::config::{KubeConfigOptions, Kubeconfig};
-
-use super::{Failure, Outcome};
-use crate::{cluster::Api, text::plain};
+use super::Outcome;
+use crate::{
+    cluster::Api,
+    connection::{Kubeconfig, Overrides, Settings},
+};
 
 const DEADLINE: Duration = Duration::from_secs(10);
 
@@ -29,9 +30,12 @@ pub struct Connection {
     pub groups: Vec<String>,
     /// The API server's address, in place of the kubeconfig's.
     #[arg(long, global = true, alias = "master-url", hide = true)]
-    pub server: Option<http::Uri>,
+    pub server: Option<String>,
     #[arg(skip)]
     pub in_cluster: bool,
+    /// Nobody is there to log in.
+    #[arg(skip)]
+    pub unattended: bool,
 }
 
 impl Connection {
@@ -40,44 +44,24 @@ impl Connection {
     }
 
     pub async fn open_with(&self, deadline: Duration) -> Outcome<Api> {
-        let mut config = self.config().await?;
-        if let Some(server) = &self.server {
-            config.cluster_url = server.clone();
-        }
-        if let Some(namespace) = &self.namespace {
-            config.default_namespace.clone_from(namespace);
-        }
-        if self.user.is_some() {
-            config.auth_info.impersonate.clone_from(&self.user);
-            config.auth_info.impersonate_groups = Some(self.groups.clone());
-        }
-        Api::new(config, deadline).map_err(|error| unusable(&error))
+        let settings = self.settings().map_err(|cause| format!("cannot use the kubeconfig: {cause}"))?;
+        let missing = || "no cluster is configured: set KUBECONFIG, or pass --kubeconfig".to_owned();
+        Ok(Api::new(settings.ok_or_else(missing)?, deadline))
     }
 
-    async fn config(&self) -> Outcome<kube::Config> {
-        let named = std::env::var_os("KUBECONFIG").is_some_and(|list| !list.is_empty());
-        let at_home = std::env::home_dir().is_some_and(|home| home.join(".kube/config").exists());
-        let kubeconfig = match &self.kubeconfig {
-            Some(path) if !self.in_cluster => Kubeconfig::read_from(path),
-            None if !self.in_cluster && (named || at_home) => Kubeconfig::read(),
-            _ => {
-                return match (kube::Config::incluster(), &self.server) {
-                    (Ok(config), _) => Ok(config),
-                    (Err(_), Some(server)) => Ok(kube::Config::new(server.clone())),
-                    (Err(_), None) => {
-                        Err("no cluster is configured: set KUBECONFIG, or pass --kubeconfig".to_owned().into())
-                    }
-                };
-            }
+    fn settings(&self) -> Result<Option<Settings>, String> {
+        let given = |flag: &Option<String>| flag.clone().filter(|value| !value.is_empty());
+        let overrides = Overrides {
+            context: given(&self.context).filter(|_| !self.in_cluster),
+            namespace: given(&self.namespace),
+            server: given(&self.server),
+            user: given(&self.user),
+            groups: self.groups.clone(),
+            attended: !self.unattended,
         };
-        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        kube::Config::from_custom_kubeconfig(kubeconfig.map_err(|error| unusable(&error))?, &options)
-            .await
-            .map_err(|error| unusable(&error))
+        let kubeconfig =
+            if self.in_cluster { Kubeconfig::default() } else { Kubeconfig::load(self.kubeconfig.as_deref())? };
+        Settings::of(&kubeconfig, &overrides)?
+            .map_or_else(|| Settings::of_pod(&overrides), |settings| Ok(Some(settings)))
     }
-}
-
-fn unusable(error: &dyn std::error::Error) -> Failure {
-    // A parser's error goes on to quote the file, which holds credentials.
-    format!("cannot use the kubeconfig: {}", plain(error.to_string().lines().next().unwrap_or_default())).into()
 }

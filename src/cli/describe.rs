@@ -13,7 +13,8 @@ use crate::{
 };
 
 pub fn who(plan: &Plan) -> String {
-    some(&plan.destinations, usize::MAX)
+    let named = if plan.destinations.is_empty() { "nobody".into() } else { some(&plan.destinations, usize::MAX) };
+    if plan.revoked.is_empty() { named } else { format!("{named} (revoked: {})", some(&plan.revoked, usize::MAX)) }
 }
 
 pub fn what(plan: &Plan) -> String {

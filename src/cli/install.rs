@@ -160,7 +160,10 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
 }
 
 pub async fn serves(api: &Api, kind: Resource) -> Outcome<bool> {
-    let discovery = api.get::<Value>(&format!("/apis/{}", kind.api_version)).await?.unwrap_or_default();
+    let discovery = match api.get::<Value>(&format!("/apis/{}", kind.api_version)).await {
+        Err(error) if error.is_not_found() => return Ok(false),
+        other => other?.unwrap_or_default(),
+    };
     Ok(discovery["resources"].as_array().is_some_and(|all| all.iter().any(|resource| resource["name"] == kind.plural)))
 }
 

@@ -105,6 +105,7 @@ fn rows<'a>(view: &'a View, only: Option<&Destination>, teams: &[Destination]) -
         })
     };
     match view.plan() {
+        Some(plan) if matches!(only, Some(Destination::Named(it)) if plan.is_revoked(it)) => Vec::new(),
         Some(plan) => plan.destinations.iter().filter(concerns).map(|each| row(each.to_string())).collect(),
         None => only.is_none().then(|| row(String::new())).into_iter().collect(),
     }

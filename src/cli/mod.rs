@@ -114,7 +114,8 @@ impl From<ApiError> for Failure {
             (Some(403), _) if let Some(right) = missing_right(&message) => right,
             (Some(401), _) => "the cluster does not accept your credentials: log in again".into(),
             (Some(404), _)
-                if message.starts_with("HTTP 404") || message.contains("could not find the requested resource") =>
+                if message.ends_with("404 page not found")
+                    || message.contains("could not find the requested resource") =>
             {
                 "sad is not installed in this cluster: an administrator can run `sad install`".into()
             }

@@ -16,7 +16,7 @@ use crate::{
     webhook,
 };
 
-/// A call that takes longer is given up and made again.
+/// A call that takes longer is made again.
 const DEADLINE: Duration = Duration::from_secs(5);
 
 /// Run the controller
@@ -94,7 +94,8 @@ pub async fn run(args: Args, connection: Connection) -> Outcome {
     }
     let listen = |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
     let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
-    let api = Connection { in_cluster: args.in_cluster_config, ..connection }.open_with(DEADLINE).await?;
+    let api =
+        Connection { in_cluster: args.in_cluster_config, unattended: true, ..connection }.open_with(DEADLINE).await?;
     let _log = logging::start(args.log_level, args.log_format, args.log_file.as_deref())?;
     info!(version = env!("CARGO_PKG_VERSION"), server = api.server(), "starting");
     if args.allow_unguarded {

@@ -35,22 +35,33 @@ pub fn parse_destination(text: &str) -> Result<Destination, String> {
         .ok_or_else(|| findings.errors.first().map(|fault| fault.message.clone()).unwrap_or_default())
 }
 
-/// The teams, among those that `views` lend to, that may have `subject` as a member: they name it, or have a group
-/// that it may be in, or cannot be read.
+/// How someone may be a member of a team. Of a team that cannot be read, both may hold.
+pub struct Membership {
+    pub team: Destination,
+    pub by_name: bool,
+    pub through_group: bool,
+}
+
+/// The teams, among those that `views` lend to, that may have `subject` as a member.
 pub async fn teams_of(api: &Api, subject: Option<&Destination>, views: &[View]) -> Vec<Destination> {
+    memberships(api, subject, views).await.into_iter().map(|it| it.team).collect()
+}
+
+pub async fn memberships(api: &Api, subject: Option<&Destination>, views: &[View]) -> Vec<Membership> {
     let Some(Destination::Named(subject)) = subject else { return Vec::new() };
     let destinations = views.iter().filter_map(View::plan).flat_map(|plan| &plan.destinations);
     let names: BTreeSet<&String> =
         destinations.filter_map(|it| if let Destination::Team(name) = it { Some(name) } else { None }).collect();
     let mut teams = Vec::new();
     for name in names {
-        let may_hold = |team: Stored| {
-            let team: TeamSpec = team.spec().unwrap_or_default();
-            members(&team, &mut Findings::default()).contains(subject)
-                || (subject.kind != SubjectKind::Group && !team.groups.is_empty())
+        let ways = |team: Option<Stored>| {
+            let team: TeamSpec = team.and_then(|team| team.spec().ok()).unwrap_or_default();
+            let by_name = members(&team, &mut Findings::default()).contains(subject);
+            (by_name, subject.kind != SubjectKind::Group && !team.groups.is_empty())
         };
-        if api.get(&TEAMS.one("", name)).await.map_or(true, |team| team.is_some_and(may_hold)) {
-            teams.push(Destination::Team(name.clone()));
+        let (by_name, through_group) = api.get(&TEAMS.one("", name)).await.map_or((true, true), ways);
+        if by_name || through_group {
+            teams.push(Membership { team: Destination::Team(name.clone()), by_name, through_group });
         }
     }
     teams

@@ -1,6 +1,8 @@
 //! `sad sweep`
 
-use futures::StreamExt;
+use std::time::Duration;
+
+use futures::{StreamExt, stream::FuturesUnordered};
 use jiff::Timestamp;
 
 use super::{Connection, Outcome, output};
@@ -25,7 +27,8 @@ pub struct Args {
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
-    let lent = bindings::lent(&api).await?;
+    let marked = bindings::marked(&api, &bindings::everywhere()).await?;
+    let (copies, lent): (Vec<_>, Vec<_>) = marked.into_iter().partition(|(_, binding)| binding.grant.is_copy());
     let (total, now) = (lent.len(), Timestamp::now());
     let (expired, rest): (Vec<_>, Vec<_>) =
         lent.into_iter().partition(|(_, it)| it.lingering || it.grant.expires().is_some_and(|end| end <= now));
@@ -39,8 +42,18 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     for (key, binding) in rest.iter().filter(|(_, binding)| binding.grant.expires().is_none()) {
         output::print(&format!("no expiry on {}", describe(key, binding)));
     }
+    warn_of_copies(&copies);
     output::note(&format!("{} of {} had expired.", removed?, count(total, "lent binding")));
     Ok(())
+}
+
+pub fn warn_of_copies(copies: &[(BindingKey, Binding)]) {
+    for (key, binding) in copies {
+        output::note(&format!(
+            "warning: other software has made a copy, which is left alone: {}",
+            describe(key, binding)
+        ));
+    }
 }
 
 /// Removes each, whatever becomes of the others, and returns how many it removed. With `expired`, leaves one that
@@ -60,7 +73,7 @@ pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], expired: bo
                 // Another binding has taken its name.
                 Err(error) if error.is_conflict() && !expired => return Ok(0),
                 Err(error) if attempts == 4 || matches!(error.code(), Some(401 | 403)) => return Err(error),
-                Err(_) => tokio::time::sleep(std::time::Duration::from_millis(100 << attempts)).await,
+                Err(_) => tokio::time::sleep(Duration::from_millis(100 << attempts)).await,
             }
         }
         output::print(&format!("removed {}", describe(key, binding)));
@@ -68,8 +81,13 @@ pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], expired: bo
     };
     let mut turns = Turns::default();
     doomed.iter().for_each(|each| drop(turns.push(each.1.grant.lender(), 0, each)));
-    let in_turn = std::iter::from_fn(|| turns.pop(|_, _, _, _| true)).map(|(_, each)| each);
-    let results: Vec<_> = futures::stream::iter(in_turn).map(remove).buffer_unordered(CONCURRENCY).collect().await;
+    let (mut running, mut results) = (FuturesUnordered::new(), Vec::new());
+    while turns.waiting() + running.len() > 0 {
+        let room = api.slots(CONCURRENCY).saturating_sub(running.len());
+        running.extend(std::iter::from_fn(|| turns.pop(|_, _, _, _| true)).take(room).map(|(_, each)| remove(each)));
+        // Slow calls make room for more, so it looks again even when none has finished.
+        results.extend(tokio::time::timeout(Duration::from_millis(250), running.next()).await.ok().flatten());
+    }
     let errors: Vec<&ApiError> = results.iter().filter_map(|result| result.as_ref().err()).collect();
     match errors.first() {
         Some(error) => {

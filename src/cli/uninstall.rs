@@ -9,7 +9,7 @@ use super::{
     Connection, Failure, Outcome, duration,
     install::{locate, serves},
     output, poll,
-    sweep::remove_all,
+    sweep::{remove_all, warn_of_copies},
 };
 use crate::{
     api::{ClusterSpec, HOME_NAMESPACE, HUB},
@@ -97,6 +97,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         wait_until_gone(&api, namespace, args.timeout).await?;
     }
     remove_all(&api, &bindings::lent_by(&api, "").await?, false).await?;
+    let mut copies = bindings::marked(&api, &bindings::everywhere()).await?;
+    copies.retain(|(_, binding)| binding.grant.is_copy());
+    warn_of_copies(&copies);
     output::print("sad is uninstalled, and no lent binding is left.");
     Ok(())
 }

@@ -128,20 +128,20 @@ impl View {
     /// Sets the fields of the spec that `change` gives for the delegation as it then is. Only another change to the spec
     /// makes it start again, so nobody can keep it out by writing the metadata.
     pub async fn edit(self, api: &Api, change: impl Fn(&Self) -> Outcome<Value>) -> Outcome<Self> {
-        self.edit_while(api, "/metadata/generation", |view| json!(view.delegation.generation), change).await
+        self.edit_while(api, |view| vec![("/metadata/generation", json!(view.delegation.generation))], change).await
     }
 
-    /// The same, for an edit that holds as long as the field at `path` has the value that `value` reads.
+    /// The same, for an edit that holds as long as the fields that `premises` gives, by their paths, stay as they are.
     pub async fn edit_while(
         mut self,
         api: &Api,
-        path: &str,
-        value: impl Fn(&Self) -> Value,
+        premises: impl Fn(&Self) -> Vec<(&'static str, Value)>,
         change: impl Fn(&Self) -> Outcome<Value>,
     ) -> Outcome<Self> {
         loop {
             let test = |path: &str, value: Value| json!({"op": "test", "path": path, "value": value});
-            let mut operations = vec![test("/metadata/uid", json!(self.delegation.uid)), test(path, value(&self))];
+            let mut operations = vec![test("/metadata/uid", json!(self.delegation.uid))];
+            operations.extend(premises(&self).into_iter().map(|(path, value)| test(path, value)));
             let fields = change(&self)?;
             let set = |(field, value)| json!({"op": "add", "path": format!("/spec/{field}"), "value": value});
             operations.extend(fields.as_object().into_iter().flatten().map(set));
@@ -150,7 +150,7 @@ impl View {
                 other => return Ok(Self::new(other?)),
             };
             let now = self.reread(api).await?;
-            if !error.is_conflict() && value(&now) == value(&self) {
+            if !error.is_conflict() && premises(&now) == premises(&self) {
                 return Err(error.into());
             }
             self = now;

@@ -1,100 +1,46 @@
-//! Calls to the API server. Each has a deadline, and none is retried here: the caller knows how urgent it is.
+//! The verbs of the API server. See [`super::calls`] for their deadlines.
 
-use std::{
-    sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
-use http::{Method, Request, Response, header};
+use http::Method;
 use http_body_util::BodyExt;
-use jiff::fmt::rfc2822::DateTimeParser;
-use kube::client::Body;
+use hyper::body::Incoming;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
-use tokio::sync::Notify;
 
 use super::{
+    ApiError,
+    calls::{Call, Line},
+    error::is_about,
+    found,
     page::{PageMeta, PageReader},
     resource::escape,
     server_clock::ServerClock,
 };
-use crate::text::{clip, plain};
+use crate::{connection::Settings, text::plain};
 
 const JSON: &str = "application/json";
-/// Long enough for a busy server to begin a page of a list, or to go on with one.
-const LIST_DEADLINE: Duration = Duration::from_secs(30);
+/// The API server gives a list a minute. A page is asked for a second time after a third of that.
+const LIST_DEADLINE: Duration = Duration::from_secs(60);
 /// The most objects in a page, and the size that later pages aim for where objects turn out to be large.
 const PAGE: usize = 500;
 const PAGE_BYTES: usize = 16 << 20;
-static DATES: DateTimeParser = DateTimeParser::new();
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum ApiError {
-    #[error("{message}")]
-    Refused { code: u16, message: String },
-    #[error("cannot reach the API server at {server}: {cause}")]
-    Unreachable { server: String, cause: String },
-    #[error("cannot understand the API server's reply: {0}")]
-    Garbled(String),
-}
-
-impl ApiError {
-    pub fn code(&self) -> Option<u16> {
-        match self {
-            Self::Refused { code, .. } => Some(*code),
-            _ => None,
-        }
-    }
-
-    pub fn is_not_found(&self) -> bool {
-        self.code() == Some(404)
-    }
-
-    pub fn is_conflict(&self) -> bool {
-        self.code() == Some(409)
-    }
-
-    /// Whether the object would be larger than etcd, or the API server, takes.
-    pub fn is_too_large(&self) -> bool {
-        let words = ["request is too large", "larger than max", "entity too large"];
-        self.code() == Some(413)
-            || (self.code() == Some(500) && words.iter().any(|words| self.to_string().contains(words)))
-    }
-
-    /// Whether something other than the API server's handler for that path, such as a load balancer, refused.
-    pub fn is_from_elsewhere(&self) -> bool {
-        matches!(self, Self::Refused { message, .. } if message.starts_with("HTTP "))
-    }
-
-    /// Reads a Kubernetes Status, or whatever a proxy sent in its place.
-    pub fn refusal(code: u16, body: &[u8]) -> Self {
-        let status: Value = serde_json::from_slice(body).unwrap_or_default();
-        let text = String::from_utf8_lossy(body);
-        let message =
-            status["message"].as_str().map_or_else(|| format!("HTTP {code} {}", clip(text.trim(), 200)), str::to_owned);
-        Self::Refused { code, message: plain(&clip(&message, 2_000)) }
-    }
-}
-
-/// Turns "not found" into `None`. A load balancer's 404 says nothing of the object, and stays an error.
-pub fn found<T>(result: Result<T, ApiError>) -> Result<Option<T>, ApiError> {
-    match result {
-        Err(error) if error.is_not_found() && !error.is_from_elsewhere() => Ok(None),
-        other => other.map(Some),
-    }
-}
+/// A remote cluster is not trusted to end a list.
+const REMOTE_LIST_BYTES: usize = 256 << 20;
 
 /// A connection to one API server. Clones share it.
 #[derive(Clone)]
-pub struct Api(Arc<Inner>);
+pub struct Api {
+    pub(super) line: Arc<Line>,
+    patience: Duration,
+    most_listed: usize,
+}
 
-struct Inner {
-    config: kube::Config,
-    client: Mutex<kube::Client>,
-    deadline: Duration,
-    /// Tells the open watches that a call has timed out.
-    timeouts: Notify,
-    clock: Mutex<ServerClock>,
+/// What a list hands over as it goes.
+pub enum Listing<W> {
+    Item(W),
+    /// What came before is void: the server has forgotten that version, and the list begins again.
+    Restart,
 }
 
 /// What to list or watch.
@@ -134,51 +80,58 @@ impl Query {
 }
 
 impl Api {
-    /// `deadline` bounds each call but lists and watches.
-    pub fn new(mut config: kube::Config, deadline: Duration) -> Result<Self, kube::Error> {
-        config.default_retry = false;
-        config.connect_timeout = Some(deadline);
-        // The part before the slash becomes our field manager's name.
-        config
-            .headers
-            .push((header::USER_AGENT, header::HeaderValue::from_static(concat!("sad/", env!("CARGO_PKG_VERSION")))));
-        Self::connect(config, deadline)
+    /// After `patience` a read is given up, and a write is sent a second time.
+    pub fn new(settings: Settings, patience: Duration) -> Self {
+        Self { line: Arc::new(Line::new(Arc::new(settings), patience)), patience, most_listed: usize::MAX }
+    }
+
+    pub fn remote(settings: Settings, patience: Duration) -> Self {
+        Self { most_listed: REMOTE_LIST_BYTES, ..Self::new(settings, patience) }
     }
 
     /// The same credentials, on connections of its own.
-    pub fn separate(&self) -> Result<Self, kube::Error> {
-        Self::connect(self.0.config.clone(), self.0.deadline)
+    pub fn separate(&self) -> Self {
+        Self { line: Arc::new(Line::new(self.line.transport.settings.clone(), self.patience)), ..*self }
     }
 
-    fn connect(config: kube::Config, deadline: Duration) -> Result<Self, kube::Error> {
-        let client = Mutex::new(kube::Client::try_from(config.clone())?);
-        Ok(Self(Arc::new(Inner { config, client, deadline, timeouts: Notify::new(), clock: Mutex::default() })))
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience, ..self.clone() }
     }
 
     pub fn server(&self) -> String {
-        self.0.config.cluster_url.to_string().trim_end_matches('/').to_owned()
+        self.line.transport.settings.server.clone()
     }
 
     pub fn clock(&self) -> ServerClock {
-        *self.0.clock.lock().unwrap_or_else(PoisonError::into_inner)
+        self.line.clock()
+    }
+
+    /// How many writes of one class to have in flight now, if `usual` are enough while none is slow.
+    pub fn slots(&self, usual: usize) -> usize {
+        self.line.slots(usual)
     }
 
     pub fn default_namespace(&self) -> &str {
-        &self.0.config.default_namespace
+        &self.line.transport.settings.namespace
+    }
+
+    /// Each call does this first, outside its deadline.
+    pub async fn log_in(&self) -> Result<(), ApiError> {
+        self.line.log_in().await
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, ApiError> {
-        found(self.call(Method::GET, path, JSON, Vec::new()).await)
+        found(self.exchange(Call::get(path.into(), JSON)).await)
     }
 
     /// Never fetches more than the object's metadata.
     pub async fn get_metadata<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>, ApiError> {
-        let request = Request::get(path).header(header::ACCEPT, Query::default().metadata_only(true).accept(false));
-        found(self.exchange(request, Vec::new(), self.0.deadline).await)
+        found(self.exchange(Call::get(path.into(), Query::default().metadata_only(true).accept(false))).await)
     }
 
-    pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
-        self.call(Method::POST, path, JSON, encode(body)?).await
+    pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &Value) -> Result<T, ApiError> {
+        let repeatable = body["metadata"]["generateName"].is_null();
+        self.exchange(Call { repeatable, ..write(Method::POST, path, JSON, encode(body)?) }).await
     }
 
     pub async fn replace<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, ApiError> {
@@ -210,7 +163,14 @@ impl Api {
     /// The reply is the object if it lingers, or a Status. `None` if it did not exist.
     pub async fn delete(&self, path: &str, preconditions: Value) -> Result<Option<Value>, ApiError> {
         let options = serde_json::json!({"preconditions": preconditions, "propagationPolicy": "Background"});
-        found(self.call(Method::DELETE, path, JSON, encode(&options)?).await)
+        let names_it = |reply: &Value| {
+            let name = reply["metadata"]["name"].as_str();
+            is_about(reply, path) || name.is_some_and(|name| path.ends_with(&format!("/{}", escape(name))))
+        };
+        match found(self.call(Method::DELETE, path, JSON, encode(&options)?).await)? {
+            Some(reply) if !names_it(&reply) => Err(ApiError::Garbled("it is not about what was deleted".into())),
+            reply => Ok(reply),
+        }
     }
 
     /// Every item, each converted as it arrives, and the version to watch from.
@@ -219,8 +179,21 @@ impl Api {
         query: &Query,
         convert: impl Fn(W) -> T,
     ) -> Result<(Vec<T>, String), ApiError> {
+        self.list_some(query, |item| Some(convert(item))).await
+    }
+
+    /// The same, of the items that `convert` keeps.
+    pub async fn list_some<W: DeserializeOwned, T>(
+        &self,
+        query: &Query,
+        convert: impl Fn(W) -> Option<T>,
+    ) -> Result<(Vec<T>, String), ApiError> {
         let mut items = Vec::new();
-        let version = self.list_each(query, |item| items.push(convert(item))).await?;
+        let take = |listing| match listing {
+            Listing::Item(item) => items.extend(convert(item)),
+            Listing::Restart => items.clear(),
+        };
+        let version = self.list_each(query, take).await?;
         Ok((items, version))
     }
 
@@ -228,35 +201,57 @@ impl Api {
     pub async fn list_each<W: DeserializeOwned>(
         &self,
         query: &Query,
-        mut take: impl FnMut(W),
+        mut take: impl FnMut(Listing<W>),
     ) -> Result<String, ApiError> {
-        let (mut token, mut limit) = (String::new(), PAGE);
+        let (mut token, mut limit, mut room) = (String::new(), PAGE, self.most_listed);
         loop {
             let path = format!("{}?limit={limit}&continue={}{}", query.path, escape(&token), query.filter);
-            let (meta, size) =
-                self.page(Request::get(path).header(header::ACCEPT, query.accept(true)), &mut take).await?;
-            if meta.r#continue.is_empty() {
+            let call = Call::get(path, query.accept(true));
+            let (meta, size) = match self.page(&call, room, &mut |item| take(Listing::Item(item))).await {
+                // As client-go does: pages would only expire again, so it is read in one piece.
+                Err(error) if error.code() == Some(410) && !token.is_empty() && limit > 0 => {
+                    take(Listing::Restart);
+                    (token, limit) = (String::new(), 0);
+                    continue;
+                }
+                other => other?,
+            };
+            if meta.resource_version.is_empty() || (!token.is_empty() && meta.r#continue == token) {
+                return Err(ApiError::Garbled("its list has no version, or no end".into()));
+            } else if meta.r#continue.is_empty() {
                 return Ok(meta.resource_version);
             }
-            (token, limit) = (meta.r#continue, (limit * PAGE_BYTES / size.max(1)).clamp(10, PAGE));
+            room = room.saturating_sub(size.max(1 << 16));
+            (token, limit) = (meta.r#continue, (limit * PAGE_BYTES / size.max(1)).clamp(limit.min(10), PAGE));
         }
     }
 
     /// Reads one page, and says how many bytes it was. It may take as long as it likes while it keeps arriving.
     async fn page<W: DeserializeOwned>(
         &self,
-        request: http::request::Builder,
+        call: &Call,
+        room: usize,
         take: &mut impl FnMut(W),
     ) -> Result<(PageMeta, usize), ApiError> {
-        let (deadline, garbled) =
-            (LIST_DEADLINE.min(self.0.deadline * 4), |cause: String| ApiError::Garbled(plain(&cause)));
-        let mut body = self.answered_within(deadline, self.send(request, Vec::new())).await?.into_body();
+        let (line, garbled) = (&*self.line, |cause: String| ApiError::Garbled(plain(&cause)));
+        let either = || async {
+            let again = async {
+                tokio::time::sleep(LIST_DEADLINE / 3).await;
+                line.transport.reconnect();
+                line.send(call).await
+            };
+            tokio::select! { body = line.send(call) => body, body = again => body }
+        };
+        let mut body = line.retrying(call, || line.answered_within(LIST_DEADLINE, either())).await?;
         let (mut reader, mut size) = (PageReader::default(), 0);
         loop {
-            let next = async { body.frame().await.transpose().map_err(|error| self.unreachable(&error)) };
-            let Some(frame) = self.answered_within(deadline, next).await? else { break };
+            let next = async { body.frame().await.transpose().map_err(|error| line.unreachable(&error)) };
+            let Some(frame) = line.answered_within(LIST_DEADLINE / 3, next).await? else { break };
             let Ok(data) = frame.into_data() else { continue };
             size += data.len();
+            if size > room {
+                return Err(garbled(format!("its list is past the limit of {} MiB", self.most_listed >> 20)));
+            }
             reader.feed(&data, take).map_err(garbled)?;
         }
         Ok((reader.finish(take).map_err(garbled)?, size))
@@ -266,111 +261,43 @@ impl Api {
         Ok(self.list_with(query, |item| item).await?.0)
     }
 
+    /// The version that a list would have now.
+    pub(super) async fn version(&self, query: &Query) -> Result<u64, ApiError> {
+        let accept = Query::default().metadata_only(true).accept(true);
+        let list: Value = self.exchange(Call::get(format!("{}?limit=1{}", query.path, query.filter), accept)).await?;
+        Ok(list["metadata"]["resourceVersion"].as_str().and_then(|version| version.parse().ok()).unwrap_or_default())
+    }
+
     /// Opens a watch that the server ends after `seconds`.
-    pub(super) async fn watch(&self, query: &Query, version: &str, seconds: u64) -> Result<Body, ApiError> {
+    pub(super) async fn watch(&self, query: &Query, version: &str, seconds: u64) -> Result<Incoming, ApiError> {
         let Query { path, filter, .. } = query;
         let path = format!(
             "{path}?watch=true&allowWatchBookmarks=true&timeoutSeconds={seconds}&resourceVersion={}{filter}",
             escape(version)
         );
-        let request = Request::get(path).header(header::ACCEPT, query.accept(false));
-        self.within(self.0.deadline, async { Ok(self.send(request, Vec::new()).await?.into_body()) }).await
+        let call = Call::get(path, query.accept(false));
+        // Until it is open, its caller takes it for current. So even logging in has a deadline here.
+        self.line.within(self.patience, self.line.send(&call)).await
     }
 
     async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,
-        content: &str,
+        content: &'static str,
         body: Vec<u8>,
     ) -> Result<T, ApiError> {
-        let request = Request::builder()
-            .method(method)
-            .uri(path)
-            .header(header::CONTENT_TYPE, content)
-            .header(header::ACCEPT, JSON);
-        self.exchange(request, body, self.0.deadline).await
+        self.exchange(write(method, path, content, body)).await
     }
 
-    async fn exchange<T: DeserializeOwned>(
-        &self,
-        request: http::request::Builder,
-        body: Vec<u8>,
-        deadline: Duration,
-    ) -> Result<T, ApiError> {
-        let bytes = self.answered_within(deadline, async { self.read(self.send(request, body).await?).await }).await?;
+    async fn exchange<T: DeserializeOwned>(&self, call: Call) -> Result<T, ApiError> {
+        let bytes = Box::pin(self.line.exchange(&call, self.patience)).await?;
         serde_json::from_slice(&bytes).map_err(|error| ApiError::Garbled(plain(&error.to_string())))
     }
+}
 
-    /// As [`Self::within`], and the watches hear of a call that gets no answer.
-    async fn answered_within<T>(
-        &self,
-        deadline: Duration,
-        call: impl Future<Output = Result<T, ApiError>>,
-    ) -> Result<T, ApiError> {
-        let started = Instant::now();
-        let result = self.within(deadline, call).await;
-        if result.is_err() && started.elapsed() >= deadline {
-            self.0.timeouts.notify_waiters();
-        }
-        result
-    }
-
-    async fn send(&self, request: http::request::Builder, body: Vec<u8>) -> Result<Response<Body>, ApiError> {
-        let request = request.body(Body::from(body)).map_err(|error| self.unreachable(&error))?;
-        let client = self.0.client.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let sent = Instant::now();
-        let response = client.send(request).await.map_err(|error| self.unreachable(&error))?;
-        if let Some(date) = response.headers().get(header::DATE).and_then(|date| DATES.parse_timestamp(date).ok()) {
-            self.0.clock.lock().unwrap_or_else(PoisonError::into_inner).note(sent, Instant::now(), date);
-        }
-        match response.status() {
-            status if status.is_success() => Ok(response),
-            status => Err(ApiError::refusal(status.as_u16(), &self.read(response).await?)),
-        }
-    }
-
-    async fn read(&self, response: Response<Body>) -> Result<hyper::body::Bytes, ApiError> {
-        Ok(response.into_body().collect().await.map_err(|error| self.unreachable(&error))?.to_bytes())
-    }
-
-    pub(super) async fn within<T>(
-        &self,
-        deadline: Duration,
-        call: impl Future<Output = Result<T, ApiError>>,
-    ) -> Result<T, ApiError> {
-        tokio::time::timeout(deadline, call).await.unwrap_or_else(|_| {
-            // When one connection has gone dead the idle ones probably have too, and each would cost a deadline.
-            let inner = self.0.clone();
-            let renew = move || {
-                if let Ok(fresh) = kube::Client::try_from(inner.config.clone()) {
-                    *inner.client.lock().unwrap_or_else(PoisonError::into_inner) = fresh;
-                }
-            };
-            // Making a client runs its credentials' command, if it has one, and that may block.
-            let auth = &self.0.config.auth_info;
-            if auth.exec.is_some() || auth.auth_provider.is_some() {
-                drop(tokio::task::spawn_blocking(renew))
-            } else {
-                renew()
-            }
-            Err(ApiError::Unreachable {
-                server: self.server(),
-                cause: format!("no answer in {} seconds", deadline.as_secs()),
-            })
-        })
-    }
-
-    /// Resolves when a call next times out. Whatever silenced that call may have silenced the watches too.
-    pub(super) async fn timed_out(&self) -> ApiError {
-        self.0.timeouts.notified().await;
-        ApiError::Unreachable { server: self.server(), cause: "another call got no answer".into() }
-    }
-
-    pub(super) fn unreachable(&self, error: &(dyn std::error::Error + 'static)) -> ApiError {
-        let root = std::iter::successors(Some(error), |error| error.source()).take(16).last().unwrap_or(error);
-        ApiError::Unreachable { server: self.server(), cause: plain(&root.to_string()) }
-    }
+fn write(method: Method, path: &str, content: &'static str, body: Vec<u8>) -> Call {
+    Call { method, path: path.into(), accept: JSON, content, body: body.into(), repeatable: true }
 }
 
 fn encode(body: &impl Serialize) -> Result<Vec<u8>, ApiError> {

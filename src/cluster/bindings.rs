@@ -7,15 +7,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Api, ApiError, Query, found,
+    Api, ApiError, Query, found, marks,
     resource::{CLUSTER_ROLE_BINDINGS, ROLE_BINDINGS, Resource},
     watch::Wire,
     wire::{Meta, or_default},
 };
 use crate::{
-    api::{ARRIVE_BY, DUE_AT, EXPIRES_AT, HUB, MANAGED_BY, MANAGER, OURS, OWNER, OWNER_UID, RBAC},
+    api::{ARRIVE_BY, RBAC},
     engine::{
-        binding::{Binding, BindingKey, Grant, Mark, RoleRef},
+        binding::{Binding, BindingKey, Grant, RoleRef},
         subject::{Subject, SubjectKind},
         time::earliest,
     },
@@ -55,17 +55,16 @@ impl Wire for WireBinding {
             ("Group", _) => Subject::group(&subject.name),
             _ => Subject::user(&subject.name),
         });
-        let mark = meta.labels.get(MANAGED_BY).is_some_and(|manager| manager == MANAGER).then(|| Mark {
-            owner_uid: meta.labels.get(OWNER_UID).map_or("", String::as_str).into(),
-            owner: meta.annotations.owner.as_str().into(),
-            due: meta.annotations.due_at,
-            expires: meta.annotations.expires_at,
-            hub: meta.labels.get(HUB).map_or("", String::as_str).into(),
-        });
-        let role = RoleRef { cluster: self.role_ref.kind == "ClusterRole", name: self.role_ref.name.into() };
+        let role = self.role();
+        let (mark, changed_marks) = marks::read(meta, &role);
         let grant = Grant { role, subjects: subjects.collect::<BTreeSet<_>>().into_iter().collect(), mark };
-        let binding =
-            Binding { uid: meta.uid.as_str().into(), version: meta.version(), grant, lingering: meta.is_deleting() };
+        let binding = Binding {
+            uid: meta.uid.as_str().into(),
+            version: meta.version(),
+            grant,
+            lingering: meta.is_deleting(),
+            changed_marks,
+        };
         (BindingKey::new(&meta.namespace, &meta.name), binding)
     }
 
@@ -75,9 +74,35 @@ impl Wire for WireBinding {
         // Its name is compared once for each subject.
         let each = |it: &Reference| 400 + 2 * (it.name.len() + it.namespace.len()) + meta.name.len() / 16;
         let subjects: usize = self.subjects.iter().map(each).sum();
-        let may_be_left =
-            !meta.namespace.is_empty() && meta.labels.get(MANAGED_BY).is_none_or(|manager| manager != MANAGER);
-        may_be_left.then_some(600 + meta.name.len() + self.role_ref.name.len() + subjects)
+        let mark = if meta.annotations.owner.is_empty() && meta.annotations.mark.is_empty() { 0 } else { 4_000 };
+        let may_be_left = !meta.namespace.is_empty() && !self.is_lent();
+        may_be_left.then_some(600 + meta.name.len() + self.role_ref.name.len() + subjects + mark)
+    }
+}
+
+impl WireBinding {
+    fn role(&self) -> RoleRef {
+        RoleRef { cluster: self.role_ref.kind == "ClusterRole", name: self.role_ref.name.as_str().into() }
+    }
+
+    fn is_lent(&self) -> bool {
+        marks::read(&self.metadata, &self.role()).0.is_some_and(|mark| !mark.copy)
+    }
+}
+
+/// A binding, of which nothing is kept unless it is lent.
+#[derive(Deserialize)]
+pub struct WireLent(WireBinding);
+
+impl Wire for WireLent {
+    type Kept = Option<Box<(BindingKey, Binding)>>;
+
+    fn meta(&self) -> &Meta {
+        self.0.meta()
+    }
+
+    fn keep(self) -> Self::Kept {
+        self.0.is_lent().then(|| Box::new(self.0.keep()))
     }
 }
 
@@ -96,16 +121,7 @@ pub fn manifest(key: &BindingKey, grant: &Grant) -> Value {
     });
     let mut metadata = json!({"name": key.name});
     if let Some(mark) = &grant.mark {
-        metadata["labels"] = json!({MANAGED_BY: MANAGER, OWNER_UID: mark.owner_uid});
-        if !mark.hub.is_empty() {
-            metadata["labels"][HUB] = json!(mark.hub);
-        }
-        metadata["annotations"] = json!({OWNER: mark.owner});
-        for (name, at) in [(DUE_AT, mark.due), (EXPIRES_AT, mark.expires)] {
-            if let Some(at) = at {
-                metadata["annotations"][name] = json!(at);
-            }
-        }
+        marks::write(mark, &mut metadata);
     }
     json!({
         "apiVersion": resource(key).api_version, "kind": key.kind(), "metadata": metadata,
@@ -126,14 +142,21 @@ fn dated_manifest(key: &BindingKey, grant: &Grant, arrive_by: Option<Timestamp>)
     body
 }
 
+/// Returns what was stored, which may have another name than was sent.
 pub async fn create(
     api: &Api,
     key: &BindingKey,
     grant: &Grant,
     arrive_by: Option<Timestamp>,
-) -> Result<Binding, ApiError> {
+) -> Result<(BindingKey, Binding), ApiError> {
     let body = dated_manifest(key, grant, arrive_by);
-    Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &body).await?.keep().1)
+    Ok(api.create::<WireBinding>(&resource(key).all(&key.namespace), &body).await?.keep())
+}
+
+/// What would be stored if it were created.
+pub async fn rehearse(api: &Api, key: &BindingKey, grant: &Grant) -> Result<(BindingKey, Binding), ApiError> {
+    let path = format!("{}?dryRun=All", resource(key).all(&key.namespace));
+    Ok(api.create::<WireBinding>(&path, &manifest(key, grant)).await?.keep())
 }
 
 /// Fails with a conflict unless the binding is still `held`.
@@ -163,6 +186,10 @@ pub async fn remove(api: &Api, key: &BindingKey, held: &Binding, unchanged: bool
     let patch = json!({"metadata": {"uid": held.uid, "finalizers": null}});
     match found(api.merge::<Value>(&path(key), &patch).await)? {
         Some(reply) if reply["metadata"]["finalizers"].is_array() => {
+            // It cannot be made to go, and may yet be made to give nothing.
+            if reply["subjects"].is_array() {
+                api.merge::<Value>(&path(key), &json!({"metadata": {"uid": held.uid}, "subjects": null})).await?;
+            }
             Err(ApiError::Garbled("its finalizers were put back: exempt it from mutating admission".into()))
         }
         _ => Ok(true),
@@ -178,8 +205,8 @@ pub async fn remove_unless_renewed(api: &Api, key: &BindingKey, held: &Binding) 
     }
     let query = Query::new(resource(key).all(&key.namespace)).named(&key.name);
     let Some((_, now)) = api.list_with(&query, WireBinding::keep).await?.0.pop() else { return Ok(false) };
-    let renewed =
-        now.grant.mark.is_some() && earliest(now.grant.expires(), held.grant.expires()) != now.grant.expires();
+    let renewed = now.grant.mark.as_ref().is_some_and(|mark| !mark.copy && mark.due.is_some())
+        && earliest(now.grant.expires(), held.grant.expires()) != now.grant.expires();
     if now.uid != held.uid || (renewed && !now.lingering) {
         return Ok(false);
     }
@@ -187,21 +214,21 @@ pub async fn remove_unless_renewed(api: &Api, key: &BindingKey, held: &Binding) 
     remove(api, key, &now, false).await
 }
 
-/// The lent bindings of one kind.
-pub fn lent_query(kind: Resource) -> Query {
-    Query::new(kind.all("")).labelled(OURS)
-}
-
-/// Every lent binding.
-pub async fn lent(api: &Api) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
+/// Every binding in these collections that is lent, or is a copy of one. No selector can find them all.
+pub async fn marked(api: &Api, paths: &[String]) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
     let mut all = Vec::new();
-    for kind in KINDS {
-        all.extend(api.list_with(&lent_query(kind), WireBinding::keep).await?.0);
+    for path in paths {
+        let keep = |wire: WireBinding| Some(wire.keep()).filter(|(_, binding)| binding.grant.mark.is_some());
+        all.extend(api.list_some(&Query::new(path.clone()), keep).await?.0);
     }
     Ok(all)
 }
 
+pub fn everywhere() -> [String; 2] {
+    KINDS.map(|kind| kind.all(""))
+}
+
 /// Those that one hub has lent, or with an empty `hub`, this cluster's own controller.
 pub async fn lent_by(api: &Api, hub: &str) -> Result<Vec<(BindingKey, Binding)>, ApiError> {
-    Ok(lent(api).await?.into_iter().filter(|(_, binding)| binding.grant.is_lent_by(hub)).collect())
+    Ok(marked(api, &everywhere()).await?.into_iter().filter(|(_, binding)| binding.grant.is_lent_by(hub)).collect())
 }

@@ -2,8 +2,11 @@
 
 mod api;
 pub mod bindings;
+mod calls;
 pub mod delegations;
+mod error;
 pub mod events;
+mod marks;
 mod page;
 pub mod ration;
 pub mod records;
@@ -14,4 +17,6 @@ pub mod server_clock;
 pub mod watch;
 pub mod wire;
 
-pub use api::{Api, ApiError, Query, found};
+pub use api::{Api, Query};
+pub use calls::WRITE_DEADLINE;
+pub use error::{ApiError, found};

@@ -38,6 +38,9 @@ impl PageReader {
     /// Takes more of the page, and hands each item that is now whole to `take`.
     pub fn feed<T: DeserializeOwned>(&mut self, bytes: &[u8], take: &mut impl FnMut(T)) -> Result<(), String> {
         self.buffer.extend_from_slice(bytes);
+        if self.buffer.len() > 2 * super::calls::MAX_OBJECT_BYTES {
+            return Err("it holds something larger than any object".into());
+        }
         if self.buffer.len() < self.awaited { Ok(()) } else { self.read(take) }
     }
 

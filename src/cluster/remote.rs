@@ -1,16 +1,20 @@
 //! Connecting to another cluster, with the kubeconfig that its Cluster object names.
 
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
-use kube::config::{KubeConfigOptions, Kubeconfig};
 
 use super::{
     Api, ApiError, Query,
     resource::{NAMESPACES, SECRETS},
     wire::Bare,
 };
-use crate::{api::SecretKey, engine::fault::Problem, text::quoted};
+use crate::{
+    api::SecretKey,
+    connection::{Kubeconfig, Overrides, Settings},
+    engine::fault::Problem,
+    text::quoted,
+};
 
 const DEADLINE: Duration = Duration::from_secs(5);
 
@@ -22,7 +26,7 @@ pub async fn identity(api: &Api) -> Result<String, ApiError> {
         .ok_or_else(|| ApiError::Garbled("it has no namespace kube-system".into()))
 }
 
-/// A connection that works, and the identity of what it reaches. No message quotes the kubeconfig, which is a secret.
+/// A connection that works, and the identity of what it reaches. No message quotes a credential.
 pub async fn connect(hub: &Api, home: &str, secret: &SecretKey, allow_unsafe: bool) -> Result<(Api, String), Problem> {
     let unreachable = |error: ApiError| Problem::new("Unreachable", error.to_string());
     let key = secret.key.as_deref().unwrap_or("kubeconfig");
@@ -39,42 +43,27 @@ pub async fn connect(hub: &Api, home: &str, secret: &SecretKey, allow_unsafe: bo
         .unwrap_or_default()
         .remove(key)
         .ok_or_else(|| bad(&format!("has no key {}: add it, or set key", quoted(key))))?;
-    let kubeconfig = crate::manifest::text(&bytes.0).ok().and_then(|text| Kubeconfig::from_yaml(&text).ok());
-    let kubeconfig = kubeconfig.ok_or_else(|| {
-        bad("does not hold a kubeconfig: store the output of `kubectl config view --raw --minify --flatten`")
-    })?;
-    if let Some(field) = unsafe_field(&kubeconfig).filter(|_| !allow_unsafe) {
-        let cure =
-            "put the credentials in the kubeconfig itself, or run the controller with --allow-unsafe-kubeconfigs";
-        return Err(bad(&format!("uses {field}, which runs a command or reads a local file: {cure}")));
-    }
-    let unusable =
-        || bad("holds a kubeconfig that cannot be used: check its current-context, its server and its certificates");
-    let config = kube::Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default())
-        .await
-        .map_err(|_| unusable())?;
-    // Making a client runs its credentials' command, if it has one.
-    let api =
-        tokio::task::spawn_blocking(|| Api::new(config, DEADLINE).ok()).await.ok().flatten().ok_or_else(unusable)?;
+    // It may be large, and may name files that are slow to read.
+    let settings = tokio::task::spawn_blocking(move || settings(&bytes.0, allow_unsafe)).await;
+    let api = Api::remote(settings.map_err(|error| bad(&error.to_string()))?.map_err(|cause| bad(&cause))?, DEADLINE);
+    api.log_in().await.map_err(unreachable)?;
     let answered = tokio::time::timeout(DEADLINE, identity(&api)).await;
     let identity = answered
         .map_err(|_| Problem::new("Unreachable", format!("the API server at {} does not answer", api.server())))?;
     Ok((api, identity.map_err(unreachable)?))
 }
 
-fn unsafe_field(kubeconfig: &Kubeconfig) -> Option<&'static str> {
-    let users = kubeconfig.auth_infos.iter().filter_map(|user| user.auth_info.as_ref()).flat_map(|user| {
-        [
-            ("exec", user.exec.is_some()),
-            ("auth-provider", user.auth_provider.is_some()),
-            ("tokenFile", user.token_file.is_some()),
-            ("client-certificate", user.client_certificate.is_some()),
-            ("client-key", user.client_key.is_some()),
-        ]
-    });
-    let clusters = kubeconfig.clusters.iter().filter_map(|cluster| cluster.cluster.as_ref());
-    users
-        .chain(clusters.map(|cluster| ("certificate-authority", cluster.certificate_authority.is_some())))
-        .find(|(_, used)| *used)
-        .map(|(field, _)| field)
+fn settings(bytes: &[u8], allow_unsafe: bool) -> Result<Settings, String> {
+    let kubeconfig = Kubeconfig::parse(bytes, Path::new("")).map_err(
+        |_| "does not hold a kubeconfig: store the output of `kubectl config view --raw --minify --flatten`",
+    )?;
+    if let Some(field) = kubeconfig.unsafe_field().filter(|_| !allow_unsafe) {
+        let cure =
+            "put the credentials in the kubeconfig itself, or run the controller with --allow-unsafe-kubeconfigs";
+        return Err(format!("uses {field}, which runs a command or reads a local file: {cure}"));
+    }
+    let settings = Settings::of(&kubeconfig, &Overrides::default());
+    let settings =
+        settings.and_then(|settings| settings.ok_or_else(|| "it names no server: set its current-context".into()));
+    settings.map_err(|cause| format!("holds a kubeconfig that cannot be used: {cause}"))
 }

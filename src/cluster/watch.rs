@@ -16,6 +16,8 @@ use tokio::sync::Notify;
 
 use super::{
     Api, ApiError, Query,
+    api::Listing,
+    calls::MAX_OBJECT_BYTES,
     ration::{Admission, Ration},
     wire::Meta,
 };
@@ -52,8 +54,8 @@ pub trait Wire: DeserializeOwned + Send {
 }
 
 pub enum Update<T> {
-    /// Everything that there is, and the version of that list.
-    Listed(Vec<T>, u64),
+    /// Everything that there is.
+    Listed(Vec<T>, Moment),
     Added(T),
     Modified(T),
     /// It is gone, or has outgrown its [`Ration`].
@@ -76,10 +78,19 @@ impl<T> Update<T> {
     }
 }
 
+/// Of a list: its version, which is lower than earlier ones if etcd has been restored, and when it was asked for.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub version: u64,
+    pub asked: Instant,
+}
+
 #[derive(Debug)]
 pub enum Health {
     /// Changes now arrive as they happen.
     Current,
+    /// It is not current yet, but its list is arriving.
+    Listing,
     /// Changes made after `since` may not have arrived.
     Broken { since: Instant, error: ApiError },
 }
@@ -102,6 +113,8 @@ struct Watch<F> {
     /// Empty when a list is needed.
     version: String,
     current: bool,
+    /// It has been broken, and etcd may have been restored meanwhile.
+    doubted: bool,
     /// When the server was last known to be telling us everything.
     heard: Instant,
 }
@@ -122,28 +135,50 @@ pub async fn watch_tenants<W: Wire>(
 ) {
     // An earlier watch with the same ration may have reported some.
     let (unread, version) = (ration.iter().flat_map(|it| it.all_unread().into_keys()).collect(), String::new());
-    let mut watch = Watch { api, query, prod, ration, unread, deliver, version, current: false, heard: Instant::now() };
+    let mut watch = Watch {
+        api,
+        query,
+        prod,
+        ration,
+        unread,
+        deliver,
+        version,
+        current: false,
+        doubted: false,
+        heard: Instant::now(),
+    };
     let mut pause = Duration::ZERO;
     loop {
         let started = Instant::now();
         let result = if watch.version.is_empty() { watch.list::<W>().await } else { watch.follow::<W>().await };
         if let Err(error) = result {
-            // 410: the server no longer has our version. 404: the kind was deleted, and may come back afresh. And a
-            // watch that was silent to its end may be so again, whereas a list is always answered or fails.
-            if matches!(error.code(), Some(410 | 404))
-                || started.elapsed() >= LIFETIME + GRACE
-                || matches!(error, ApiError::Garbled(_))
-                || error.to_string().contains("Too large resource version")
-            {
+            let garbled = matches!(error, ApiError::Garbled(_));
+            if needs_list(&error, started.elapsed()) {
                 watch.version.clear();
             }
-            watch.current = false;
+            (watch.current, watch.doubted) = (false, true);
+            let asked = error.retry_after().filter(|_| !watch.version.is_empty()).unwrap_or_default();
             (watch.deliver)(Update::Health(Health::Broken { since: watch.heard, error }));
             pause = if started.elapsed() > LIFETIME / 2 { Duration::ZERO } else { pause };
             pause = (pause * 2).clamp(Duration::from_millis(50), Duration::from_secs(1));
-            tokio::time::sleep(pause).await;
+            // What is garbled is usually garbled again, and reading it costs this thread as much as it did.
+            tokio::time::sleep(pause.max(asked).max(if garbled { started.elapsed().min(LIFETIME) * 4 } else { pause }))
+                .await;
         }
     }
+}
+
+/// Whether a watch that has failed after `lasted` cannot go on from its version.
+fn needs_list(error: &ApiError, lasted: Duration) -> bool {
+    // 410: the server no longer has our version. 404: the kind was deleted, and may come back afresh.
+    matches!(error.code(), Some(410 | 404))
+        // One that was silent to its end may be so again, whereas a list is always answered or fails.
+        || lasted >= LIFETIME + GRACE
+        || matches!(error, ApiError::Garbled(_))
+        || error.to_string().contains("Too large resource version")
+        // No API server was running, as none is while etcd is restored. By now its version may have passed ours again.
+        || matches!(error.code(), Some(502 | 503))
+        || error.to_string().contains("Connection refused")
 }
 
 impl<F> Watch<F> {
@@ -154,24 +189,33 @@ impl<F> Watch<F> {
         let started = Instant::now();
         let (ration, mut items) = (self.ration.clone(), Vec::new());
         ration.iter().for_each(|ration| ration.begin_list());
-        let take = |mut object: W| {
+        let (mut told, deliver) = (started, &mut self.deliver);
+        let take = |listing: Listing<W>| {
+            let Listing::Item(mut object) = listing else {
+                ration.iter().for_each(|ration| ration.begin_list());
+                return items.clear();
+            };
             let kept = ration.as_ref().is_none_or(|ration| ration.admit(&mut object, true).kept);
             items.extend(kept.then(|| object.keep()));
+            if told.elapsed() > Duration::from_secs(1) {
+                told = Instant::now();
+                deliver(Update::Health(Health::Listing));
+            }
         };
         let listed = self.api.list_each(&self.query, take).await;
         if listed.as_ref().is_err_and(ApiError::is_not_found) && self.query.path.contains(crate::api::GROUP) {
             // A kind of ours whose CRD is gone has no objects.
-            (self.deliver)(Update::Listed(Vec::new(), u64::MAX));
+            (self.deliver)(Update::Listed(Vec::new(), Moment { version: u64::MAX, asked: started }));
         }
         let version = listed?;
         ration.iter().for_each(|ration| ration.end_list());
         let unread = ration.map(|ration| ration.all_unread()).unwrap_or_default();
         let before = std::mem::replace(&mut self.unread, unread.keys().cloned().collect());
         unread.into_iter().for_each(|(namespace, problem)| (self.deliver)(Update::Unread(namespace, Some(problem))));
-        (self.deliver)(Update::Listed(items, version.parse().unwrap_or_default()));
+        (self.deliver)(Update::Listed(items, Moment { version: version.parse().unwrap_or_default(), asked: started }));
         before.difference(&self.unread).for_each(|namespace| (self.deliver)(Update::Unread(namespace.clone(), None)));
         (self.deliver)(Update::Health(Health::Current));
-        (self.version, self.current, self.heard) = (version, true, started);
+        (self.version, self.current, self.doubted, self.heard) = (version, true, false, started);
         Ok(())
     }
 
@@ -179,6 +223,11 @@ impl<F> Watch<F> {
     where
         F: FnMut(Update<W::Kept>),
     {
+        // The API server takes a watch from a version that it has not reached, and is silent until it has.
+        if self.doubted && self.api.version(&self.query).await? < self.version.parse().unwrap_or_default() {
+            return Err(gone_backward());
+        }
+        self.doubted = false;
         let (api, opened) = (self.api.clone(), Instant::now());
         let mut body = api.watch(&self.query, &self.version, LIFETIME.as_secs()).await?;
         let (mut buffer, answered) = (Vec::new(), Instant::now());
@@ -200,10 +249,12 @@ impl<F> Watch<F> {
                     frame = body.frame() => frame,
                 };
                 let Some(frame) = frame else { return Ok(false) };
-                let Ok(data) = frame.map_err(|error| api.unreachable(&error))?.into_data() else { continue };
+                let Ok(data) = frame.map_err(|error| api.line.unreachable(&error))?.into_data() else { continue };
                 for piece in data.split_inclusive(|byte| *byte == b'\n') {
                     buffer.extend_from_slice(piece);
-                    if piece.ends_with(b"\n") {
+                    if buffer.len() > MAX_OBJECT_BYTES {
+                        return Err(ApiError::Garbled("its watch holds something larger than any object".into()));
+                    } else if piece.ends_with(b"\n") {
                         self.take::<W>(&buffer)?;
                         buffer.clear();
                         buffer.shrink_to(1 << 16);
@@ -215,15 +266,16 @@ impl<F> Watch<F> {
             }
         };
         let prodded = tokio::select! {
-            result = api.within(LIFETIME + GRACE, read) => result?,
-            error = api.timed_out() => return Err(error),
+            result = api.line.within(LIFETIME + GRACE, read) => result?,
+            // Whatever silenced that call may have silenced this too.
+            () = api.line.silences.notified() => return Err(api.line.silent("another call got no answer".into())),
         };
         if prodded {
             return Ok(());
         }
         // A watch that ends early was ended by a server that is stopping. One that ends late was not being read.
         if !(LIFETIME / 2..LIFETIME + GRACE).contains(&opened.elapsed()) {
-            return Err(ApiError::Unreachable { server: api.server(), cause: "the watch was cut off".into() });
+            return Err(api.line.silent("the watch was cut off".into()));
         }
         self.heard = Instant::now();
         Ok(())
@@ -238,7 +290,8 @@ impl<F> Watch<F> {
         if r#type == "ERROR" {
             let status: serde_json::Value = serde_json::from_str(object.get()).map_err(garbled)?;
             let code = status["code"].as_u64().and_then(|code| code.try_into().ok()).unwrap_or(500);
-            return Err(ApiError::refusal(code, object.get().as_bytes()));
+            let retry_after = status["details"]["retryAfterSeconds"].as_u64().map(|it| Duration::from_secs(it.min(30)));
+            return Err(ApiError::refusal(code, object.get().as_bytes(), "", retry_after));
         }
         if r#type == "BOOKMARK" {
             let bookmark: super::wire::Bare = serde_json::from_str(object.get()).map_err(garbled)?;
@@ -246,6 +299,9 @@ impl<F> Watch<F> {
             return Ok(());
         }
         let mut object: W = serde_json::from_str(object.get()).map_err(garbled)?;
+        if object.meta().version() < self.version.parse().unwrap_or_default() {
+            return Err(gone_backward());
+        }
         self.version.clone_from(&object.meta().resource_version);
         let (exists, is_new, namespace) = (r#type != "DELETED", r#type == "ADDED", object.meta().namespace.clone());
         let Admission { kept, was_kept } = match &self.ration {
@@ -269,4 +325,9 @@ impl<F> Watch<F> {
         }
         Ok(())
     }
+}
+
+fn gone_backward() -> ApiError {
+    let message = "its resource version has gone backward, as it does when etcd is restored".into();
+    ApiError::Refused { code: 410, message, gone: false, retry_after: None }
 }

@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 use super::{resource::DELEGATIONS, watch::Wire};
 use crate::{
-    api::{FINALIZER, Labels},
+    api::{FINALIZER, Labels, MANAGER},
     digest,
     engine::{
         fault::Problem,
@@ -43,6 +43,10 @@ pub struct Annotations {
     pub due_at: Option<Timestamp>,
     #[serde(rename = "authz.sad/expires-at", deserialize_with = "lenient_time")]
     pub expires_at: Option<Timestamp>,
+    #[serde(rename = "authz.sad/mark")]
+    pub mark: String,
+    #[serde(rename = "authz.sad/restore-point")]
+    pub restore_point: String,
     #[serde(rename = "authz.sad/accept")]
     pub accept: String,
 }
@@ -50,6 +54,8 @@ pub struct Annotations {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 struct Manager {
+    #[serde(rename = "manager", deserialize_with = "is_our_name")]
+    is_us: bool,
     #[serde(deserialize_with = "lenient_time")]
     time: Option<Timestamp>,
     fields_v1: Option<ManagedFields>,
@@ -63,6 +69,10 @@ struct ManagedFields {
 
 fn lenient_time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Timestamp>, D::Error> {
     Ok(Option::<String>::deserialize(deserializer)?.and_then(|text| text.parse().ok()))
+}
+
+fn is_our_name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+    Ok(Option::<String>::deserialize(deserializer)?.is_some_and(|name| name == MANAGER))
 }
 
 /// Reads `null` as an empty value.
@@ -86,6 +96,11 @@ impl Meta {
 
     pub fn has_our_finalizer(&self) -> bool {
         self.finalizers.iter().any(|name| name == FINALIZER)
+    }
+
+    /// By the API server's record of who has written it, which no mutating admission takes part in making.
+    pub fn is_written_by_us(&self) -> bool {
+        self.managed_fields.iter().any(|writer| writer.is_us)
     }
 
     /// Roughly the memory that its labels take.
@@ -193,8 +208,10 @@ impl Wire for Stored {
             })
             .sum();
         let finalizers: usize = meta.finalizers.iter().map(|name| 2 * (60 + name.len())).sum();
-        let metadata =
-            finalizers + 2 * (meta.labels_size() + meta.annotations.accept.len()) + meta.annotations.owner.len();
+        let Annotations { accept, owner, mark, restore_point, .. } = &meta.annotations;
+        // An ordinary restore point is in what every object is charged.
+        let unused = owner.len() + mark.len() + restore_point.len().saturating_sub(600);
+        let metadata = finalizers + 2 * (meta.labels_size() + accept.len()) + unused;
         // Administrators alone write what is in no namespace.
         (!meta.namespace.is_empty()).then_some(2_000 + parts + metadata + 32 * meta.managed_fields.len())
     }
@@ -227,7 +244,10 @@ impl Wire for Stored {
         let revoked = self.spec::<Ending>().is_ok_and(|spec| spec.revoked);
         self.spec = RawValue::from_string(r#"{"revoked":true}"#.into()).ok().filter(|_| revoked);
         let meta = &mut self.metadata;
+        let restore_point =
+            Some(std::mem::take(&mut meta.annotations.restore_point)).filter(|text| text.len() <= 2_000);
         (meta.labels, meta.managed_fields, meta.annotations) = Default::default();
+        meta.annotations.restore_point = restore_point.unwrap_or_default();
         // A part of the list could not be written back. With none of it, ours is not seen, and nothing is written.
         if meta.finalizers.iter().map(|name| 24 + name.len()).sum::<usize>() > 1_000 {
             meta.finalizers = Vec::new();

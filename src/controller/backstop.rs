@@ -60,7 +60,7 @@ pub fn start(shared: &Shared, lone: bool, probes: Option<std::net::TcpListener>)
     });
     let shared = {
         let _inside = runtime.enter();
-        let shared = Shared { api: shared.api.separate().map_err(|error| failed(&error))?, ..shared.clone() };
+        let shared = Shared { api: shared.api.separate(), ..shared.clone() };
         if let Some(listener) = probes {
             let listener = tokio::net::TcpListener::from_std(listener).map_err(|error| failed(&error))?;
             tokio::spawn(server::serve(listener, shared.metrics.clone(), shared.pulse.clone()));

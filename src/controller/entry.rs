@@ -25,6 +25,7 @@ use crate::{
         fault::Problem,
         plan::Delegation,
         report::Extent,
+        restore::RestorePoint,
         snapshot::Interest,
         time::plus,
         trust::{Revision, Trust},
@@ -67,6 +68,11 @@ pub struct StoredState {
     pub confirmed: Option<Instant>,
     pub token: String,
     pub finalizers: Vec<String>,
+    /// The key of its restore point, and of one that could not be stored.
+    pub restore_point: Option<u64>,
+    pub refused_point: Option<u64>,
+    /// What our last write said, how often in a row we have said it, and when we may again.
+    pub last_write: Option<(u64, u32, Instant)>,
     spec: u64,
     stamp: Timestamp,
     /// Of the status with its checkpoint. Zero if the seal is not ours.
@@ -102,7 +108,7 @@ pub struct Arrival<'a> {
     pub credulous: bool,
 }
 
-fn hash(text: &str) -> u64 {
+pub fn hash(text: &str) -> u64 {
     static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     HASHER.hash_one(text)
 }
@@ -170,6 +176,8 @@ impl Entry {
         (self.stored.version, self.stored.stamp) = (meta.version(), meta.stamp());
         self.stored.token.clone_from(&meta.annotations.accept);
         self.stored.finalizers.clone_from(&meta.finalizers);
+        let resumed = RestorePoint::resume(&meta.annotations.restore_point, &self.delegation);
+        self.stored.restore_point = resumed.and_then(|state| RestorePoint::key(&self.delegation, &state));
     }
 
     /// Returns whether it gives cause to decide again.
@@ -204,11 +212,11 @@ impl Entry {
         let checkpoint = std::mem::take(&mut status.checkpoint);
         match serde_json::from_str(&checkpoint).ok().filter(|_| serial.is_some() || arrival.credulous) {
             Some(memory) => self.memory = memory,
-            None if blank => {}
             None => {
-                self.memory = Checkpoint {
-                    trust: Trust::broken(&revision(&self.delegation, &self.stored.token)),
-                    ..Checkpoint::default()
+                let point = &stored.metadata.annotations.restore_point;
+                self.memory.state = RestorePoint::resume(point, &self.delegation).unwrap_or_default();
+                if !blank {
+                    self.memory.trust = Trust::broken(&revision(&self.delegation, &self.stored.token));
                 }
             }
         }

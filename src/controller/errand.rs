@@ -19,11 +19,11 @@ use super::{
     reread::{Finding, Reread},
 };
 use crate::{
-    cluster::{Api, ApiError, bindings},
-    engine::binding::{Binding, Grant, Write},
+    cluster::{Api, WRITE_DEADLINE, bindings},
+    engine::binding::{Grant, Write},
 };
 
-/// The longest that a grant may be on its way.
+/// The longest that a grant may be on its way, besides the time that admission is known to take.
 const LEASH: Duration = Duration::from_secs(10);
 /// A call that is recalled still gets this long in all, since its reply settles what became of it.
 const PATIENCE: Duration = Duration::from_millis(250);
@@ -65,38 +65,49 @@ impl Errand {
         }
     }
 
-    async fn write(&self, Job { key, write, held, revokes, .. }: &Job) -> Outcome {
+    async fn write(&self, Job { key, write, held, revokes, rehearse, lag, .. }: &Job) -> Outcome {
+        let api = &self.api;
+        if let (Some(Write::Create(grant)), true) = (write, rehearse) {
+            match bindings::rehearse(api, key, grant).await {
+                Ok((name, would_be)) if name == *key && would_be.grant == *grant => {}
+                Ok(_) => return Outcome::Altered(None),
+                Err(error) => return Outcome::Made(Err(error)),
+            }
+        }
         // The last look before the wire: the process may have been frozen since this was queued.
-        let (api, time) = (&self.api, Reading::take(&self.shared.clock));
+        let time = Reading::take(&self.shared.clock);
         let grant = write.as_ref().and_then(Write::grant);
         let expired = grant.and_then(Grant::expires).is_some_and(|end| end <= time.now);
         // What takes access away is welcome however late it comes.
-        let by = grant.filter(|_| !revokes).map(|grant| self.arrive_by(grant, time));
+        let by = grant.filter(|_| !revokes).map(|grant| self.arrive_by(grant, time, *lag));
         if by == Some(None) || !self.mandate.holds() {
             return Outcome::NotMade;
         }
-        Outcome::Made(match (write, held) {
-            (Some(Write::Create(grant)), _) => {
-                bindings::create(api, key, grant, by.flatten()).await.and_then(|stored| as_sent(stored, grant))
-            }
+        let stored = match (write, held) {
+            (Some(Write::Create(grant)), _) => bindings::create(api, key, grant, by.flatten()).await,
             (Some(Write::Replace { grant, .. }), Some(held)) if !expired => {
-                bindings::replace(api, key, held, grant, by.flatten()).await.and_then(|stored| as_sent(stored, grant))
+                bindings::replace(api, key, held, grant, by.flatten()).await.map(|stored| (key.clone(), stored))
             }
-            (Some(_), Some(held)) => bindings::remove(api, key, held, false).await.map(|_| None),
-            _ => bindings::fetch(api, key).await,
-        })
+            (Some(_), Some(held)) => return Outcome::Made(bindings::remove(api, key, held, false).await.map(|_| None)),
+            _ => return Outcome::Made(bindings::fetch(api, key).await),
+        };
+        match stored {
+            Ok((name, stored)) if name != *key || Some(&stored.grant) != grant => {
+                Outcome::Altered(Some((name, stored)))
+            }
+            stored => Outcome::Made(stored.map(|(_, stored)| Some(stored))),
+        }
     }
 
     /// The end of the window, the mandate or the leash, whichever is first. `None` if it may not be sent now.
-    fn arrive_by(&self, grant: &Grant, Reading { now, instant, doubtful }: Reading) -> Option<Timestamp> {
+    fn arrive_by(
+        &self,
+        grant: &Grant,
+        Reading { now, instant, doubtful }: Reading,
+        lag: Duration,
+    ) -> Option<Timestamp> {
         let allowed = self.mandate.deadline().map_or(LEASH, |end| end.saturating_duration_since(instant).min(LEASH));
-        grant.arrive_by(now, self.api.clock().time(instant, now), allowed.try_into().ok()?).filter(|_| !doubtful)
+        let allowed = (allowed + lag).min(WRITE_DEADLINE).try_into().ok()?;
+        grant.arrive_by(now, self.api.clock().time(instant, now), allowed).filter(|_| !doubtful)
     }
-}
-
-/// A write that is altered on its way in has failed, and must not be repeated without a pause.
-fn as_sent(stored: Binding, sent: &Grant) -> Result<Option<Binding>, ApiError> {
-    let altered =
-        || ApiError::Garbled("it was stored otherwise than it was sent: exempt it from mutating admission".into());
-    if stored.grant == *sent { Ok(Some(stored)) } else { Err(altered()) }
 }

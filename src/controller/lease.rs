@@ -3,6 +3,8 @@
 //! A leader's mandate runs for two thirds of the Lease's duration from when it *sent* its last good renewal. A standby
 //! waits the whole duration from when it *saw* that renewal. So the one stops before the other starts, whatever their
 //! wall clocks say.
+//!
+//! Where writes of the Lease are slow, it is written for longer, so that the next renewal lands in time.
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
@@ -16,7 +18,7 @@ use tracing::{info, warn};
 use super::Shared;
 use crate::{
     cluster::{
-        Api, ApiError, Query,
+        Api, ApiError, Query, WRITE_DEADLINE,
         resource::LEASES,
         seal::random_hex,
         watch::{Health, Update, watch},
@@ -66,6 +68,8 @@ pub struct Elector {
     shared: Shared,
     identity: String,
     duration: Duration,
+    /// How long the last write took.
+    lag: Duration,
     /// The Lease as last read or written. `None` if there is none.
     lease: Option<(String, LeaseSpec)>,
 }
@@ -73,7 +77,13 @@ pub struct Elector {
 impl Elector {
     pub fn new(shared: &Shared, duration: Duration) -> Result<Self, ApiError> {
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| NAME.into());
-        Ok(Self { shared: shared.clone(), identity: format!("{host}_{}", random_hex(6)?), duration, lease: None })
+        Ok(Self {
+            shared: shared.clone(),
+            identity: format!("{host}_{}", random_hex(6)?),
+            duration,
+            lag: Duration::ZERO,
+            lease: None,
+        })
     }
 
     /// The same candidate, on other connections.
@@ -96,12 +106,12 @@ impl Elector {
             };
             let seen = tokio::select! {
                 biased;
-                Some(update) = updates.recv() => match update {
+                Some(update) = updates.recv(), if !self.is_ours() || free_at.is_none_or(|at| at > Instant::now()) => match update {
                     Update::Listed(mut leases, _) => leases.pop(),
                     Update::Added(lease) | Update::Modified(lease) => Some(lease),
                     // Its holder does not know that it is gone, so the wait that was running must run out.
                     Update::Deleted(_) => { self.lease = None; continue }
-                    Update::Unread(..) => continue,
+                    Update::Unread(..) | Update::Health(Health::Listing) => continue,
                     Update::Health(Health::Current) => { complained = false; continue }
                     Update::Health(Health::Broken { error, .. }) => {
                         if !std::mem::replace(&mut complained, true) {
@@ -111,11 +121,12 @@ impl Elector {
                     }
                 },
                 Some(()) = free => {
-                    let sent = Instant::now();
                     match self.write(true).await {
-                        Ok(()) => {
+                        // Too little of the mandate is left for a renewal. The next write asks for longer.
+                        Ok(end) if end < Instant::now() + self.lag => continue,
+                        Ok(end) => {
                             info!(identity = self.identity, "now the leader");
-                            return Mandate(Arc::new(Mutex::new(Some(sent + self.duration * 2 / 3))));
+                            return Mandate(Arc::new(Mutex::new(Some(end))));
                         }
                         Err(error) if error.is_conflict() => {}
                         Err(error) => self.complain(&error),
@@ -141,33 +152,36 @@ impl Elector {
     pub async fn hold(&mut self, mandate: &Mandate) {
         while let Some(deadline) = mandate.deadline().filter(|_| mandate.holds()) {
             let renew = async {
-                tokio::time::sleep(self.duration / 6).await;
-                let sent = Instant::now();
-                tokio::time::timeout(self.duration / 6, self.renew()).await.ok().map(|result| (sent, result))
+                tokio::time::sleep((self.duration / 6).saturating_sub(self.lag)).await;
+                self.renew().await
             };
             match tokio::time::timeout_at(deadline.into(), renew).await {
-                Ok(Some((sent, Ok(true)))) if mandate.holds() => mandate.set(sent + self.duration * 2 / 3),
-                Ok(Some((_, Ok(_)))) | Err(_) => return,
-                Ok(Some((_, Err(error)))) => self.complain(&error),
-                Ok(None) => self.complain(&"no answer"),
+                Ok(Ok(Some(end))) if mandate.holds() => mandate.set(end),
+                Ok(Ok(_)) => return,
+                Ok(Err(error)) => self.complain(&error),
+                Err(_) => return self.complain(&"no answer in time"),
             }
         }
     }
 
-    /// Returns false if the Lease is no longer ours.
-    async fn renew(&mut self) -> Result<bool, ApiError> {
+    /// Returns when the new mandate ends, or `None` if the Lease is no longer ours.
+    async fn renew(&mut self) -> Result<Option<Instant>, ApiError> {
         match self.write(true).await {
             // The reply to an earlier renewal may have been lost.
             Err(error) if error.is_conflict() || error.is_not_found() => {
-                Ok(self.reread().await? && self.write(true).await.map(|()| true)?)
+                if self.reread().await? {
+                    self.write(true).await.map(Some)
+                } else {
+                    Ok(None)
+                }
             }
-            other => other.map(|()| true),
+            other => other.map(Some),
         }
     }
 
     /// Lets a standby take over at once.
     pub async fn release(&mut self) {
-        let release = async { if self.reread().await? { self.write(false).await } else { Ok(()) } };
+        let release = async { if self.reread().await? { self.write(false).await.map(drop) } else { Ok(()) } };
         if let Ok(Err(error)) = tokio::time::timeout(Duration::from_secs(2), release).await {
             self.complain(&error);
         }
@@ -175,12 +189,23 @@ impl Elector {
 
     /// Returns whether it is ours.
     async fn reread(&mut self) -> Result<bool, ApiError> {
-        self.lease = self.shared.api.get::<Stored>(&LEASES.one(&self.shared.home, NAME)).await?.as_ref().map(read);
-        Ok(self.lease.as_ref().is_some_and(|(_, spec)| spec.holder_identity == self.identity))
+        self.lease = self.api().get::<Stored>(&LEASES.one(&self.shared.home, NAME)).await?.as_ref().map(read);
+        Ok(self.is_ours())
     }
 
-    async fn write(&mut self, held: bool) -> Result<(), ApiError> {
-        let Shared { api, home, clock, .. } = &self.shared;
+    fn is_ours(&self) -> bool {
+        self.lease.as_ref().is_some_and(|(_, spec)| spec.holder_identity == self.identity)
+    }
+
+    /// One that tries again while there is still time.
+    fn api(&self) -> Api {
+        self.shared.api.with_patience((self.duration / 6).max(self.lag * 3 / 2).min(Duration::from_secs(15)))
+    }
+
+    /// Returns when the mandate that it gives ends.
+    async fn write(&mut self, held: bool) -> Result<Instant, ApiError> {
+        let (api, Shared { home, clock, .. }) = (self.api(), &self.shared);
+        let (sent, lag) = (Instant::now(), std::mem::take(&mut self.lag));
         let (version, mut spec) =
             self.lease.clone().map_or((None, LeaseSpec::default()), |(version, spec)| (Some(version), spec));
         let now = Some(format!("{:.6}", clock.now()));
@@ -189,14 +214,17 @@ impl Elector {
             spec.lease_transitions = spec.lease_transitions.saturating_add(version.is_some().into());
         }
         spec.holder_identity = if held { self.identity.clone() } else { String::new() };
-        (spec.renew_time, spec.lease_duration_seconds) = (now, self.duration.as_secs());
+        (spec.renew_time, spec.lease_duration_seconds) = (now, self.duration.max(lag * 5).as_secs());
         let body = json!({"apiVersion": LEASES.api_version, "kind": LEASES.kind, "metadata": {"name": NAME, "resourceVersion": version}, "spec": spec});
         let stored = match version {
             Some(_) => api.replace(&LEASES.one(home, NAME), &body).await?,
             None => api.create(&LEASES.all(home), &body).await?,
         };
-        self.lease = Some(read(&stored));
-        Ok(())
+        // A standby goes by what was stored, and other software may have shortened that.
+        let stored = read(&stored);
+        let seconds = spec.lease_duration_seconds.min(stored.1.lease_duration_seconds);
+        (self.lease, self.lag) = (Some(stored), sent.elapsed().min(WRITE_DEADLINE));
+        Ok(sent + Duration::from_secs(seconds) * 2 / 3)
     }
 
     fn complain(&self, error: &dyn std::fmt::Display) {

@@ -28,6 +28,7 @@ pub struct Metrics {
     pub pending_requests: Gauge,
     pub break_glass: Counter,
     pub lent_bindings: Gauge,
+    pub copied_bindings: Gauge,
     pub overdue: Gauge,
     pub grants: Counter,
     pub revocations: Counter,
@@ -62,6 +63,12 @@ impl Metrics {
             pending_requests: add(r, "pending_requests", "Requests that wait for approval", Gauge::default()),
             break_glass: add(r, "break_glass", "Requests that were granted with no approval", Counter::default()),
             lent_bindings: add(r, "lent_bindings", "Lent bindings that exist", Gauge::default()),
+            copied_bindings: add(
+                r,
+                "copied_bindings",
+                "Copies that other software has made of lent bindings",
+                Gauge::default(),
+            ),
             overdue: add(
                 r,
                 "overdue_bindings",
@@ -153,6 +160,7 @@ impl Metrics {
             &self.unread,
             &self.pending_requests,
             &self.lent_bindings,
+            &self.copied_bindings,
             &self.overdue,
             &self.guard_missing,
             &self.broken_watches,

@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-const SLOTS: usize = 8;
+pub const SLOTS: usize = 8;
 /// What has waited this long gets one slot, however busy its namespace is.
 const STARVED: Duration = Duration::from_secs(5);
 /// While a namespace's bindings are written several at a time, its statuses and Events wait for a pause this long. They
@@ -37,6 +37,8 @@ pub struct Pending {
 
 #[derive(Default)]
 pub struct Outbox {
+    /// How many of each may be in flight, if that is more than [`SLOTS`].
+    pub slots: usize,
     /// The statuses that are not due yet.
     later: Alarms<Instant>,
     statuses: Turns<(Uid, Instant)>,
@@ -45,6 +47,8 @@ pub struct Outbox {
     retries: VecDeque<(Instant, Pending)>,
     /// When each namespace's burst of bindings will count as over.
     lulls: HashMap<Arc<str>, Instant>,
+    /// Until when a busy namespace's starved statuses wait all the same. A large one costs the API server dear.
+    rests: HashMap<Arc<str>, Instant>,
 }
 
 impl Outbox {
@@ -111,7 +115,10 @@ impl Outbox {
         now: Instant,
     ) -> Option<(Arc<str>, Uid)> {
         self.lulls.retain(|_, until| *until > now);
-        let (namespace, uid) = next(&mut self.statuses, crowded, |it| self.lulls.contains_key(it) || is_busy(it), now)?;
+        self.rests.retain(|_, until| *until > now);
+        let (is_busy, rests) =
+            (|it: &str| self.lulls.contains_key(it) || is_busy(it), |it: &str| self.rests.contains_key(it));
+        let (namespace, uid) = next(&mut self.statuses, self.slots, crowded, is_busy, rests, now)?;
         self.tickets.remove(&uid);
         Some((namespace, uid))
     }
@@ -127,14 +134,16 @@ impl Outbox {
             self.push_event(pending, now);
         }
         let is_busy = |it: &str| self.lulls.contains_key(it) || self.statuses.waiting_in(it) > 0 || is_busy(it);
-        next(&mut self.events, crowded, is_busy, now).inspect(|(namespace, _)| self.events.start(namespace))
+        next(&mut self.events, self.slots, crowded, is_busy, |_| false, now)
+            .inspect(|(namespace, _)| self.events.start(namespace))
     }
 
     pub fn status_begun(&mut self, namespace: &str) {
         self.statuses.start(namespace);
     }
 
-    pub fn status_sent(&mut self, namespace: &str) {
+    pub fn status_sent(&mut self, namespace: &Arc<str>, took: Duration, now: Instant) {
+        self.rests.insert(namespace.clone(), now + (took * 10).min(STARVED));
         self.statuses.finish(namespace);
     }
 
@@ -157,13 +166,15 @@ impl Outbox {
 
 fn next<T>(
     turns: &mut Turns<(T, Instant)>,
+    slots: usize,
     crowded: bool,
     is_busy: impl Fn(&str) -> bool,
+    rests: impl Fn(&str) -> bool,
     now: Instant,
 ) -> Option<(Arc<str>, T)> {
-    let found = turns.pop_within(SLOTS, |namespace, running, rank, (_, queued)| match rank {
+    let found = turns.pop_within(slots.max(SLOTS), |namespace, running, rank, (_, queued)| match rank {
         FIRST => true,
-        _ if is_busy(namespace) => running == 0 && *queued + STARVED <= now,
+        _ if is_busy(namespace) => running == 0 && *queued + STARVED <= now && !rests(namespace),
         _ => running == 0 || !crowded,
     });
     found.map(|(namespace, (item, _))| (namespace, item))

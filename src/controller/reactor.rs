@@ -332,6 +332,7 @@ impl Reactor {
                 self.time.instant.checked_sub(BEHIND).is_some_and(|then| self.agenda.has_kept_an_end_since(then));
             self.shared.pulse.set_role(if behind { Role::Behind } else { Role::Deciding });
             metrics.lent_bindings.set(self.sites().map(|site| site.copies.lent()).sum::<usize>() as i64);
+            metrics.copied_bindings.set(self.sites().map(|site| site.copies.copied(None)).sum::<usize>() as i64);
             metrics.overdue.set(
                 self.sites()
                     .map(|site| site.copies.overdue(plus(self.time.now, SignedDuration::from_secs(-2))))

@@ -10,13 +10,14 @@ use crate::{
     cluster::events::{BREAK_GLASS, Event},
     engine::{
         decide::Verdict,
+        fault::Problem,
         limits::OVER_LIMIT,
         plan::{Delegation, Uid},
-        report::{Held, Outcome, report},
+        report::{COPIED, Held, Outcome, report},
         request::AWAITING,
         snapshot::RoleKey,
     },
-    text::plain,
+    text::{count, plain},
 };
 
 /// The most namespaces, besides its own and ours, in which one use of break-glass is announced.
@@ -96,6 +97,16 @@ impl Reactor {
             failures.extend(problems);
         }
         failures.extend(entry.creation_failure.clone());
+        // Where they are is not said, since its author may have no right to know.
+        let copied: usize = self.sites().map(|site| site.copies.copied(Some(uid))).sum();
+        failures.extend((copied > 0).then(|| {
+            let cure = "`sad sweep --dry-run` names each. Delete it, and have that software skip lent bindings";
+            let copied = count(copied, "binding");
+            Problem::new(
+                COPIED,
+                format!("other software has copied its access into {copied}, which may outlast the window: {cure}"),
+            )
+        }));
         let (delegation, state) = (&entry.delegation, &entry.memory.state);
         Some(report(
             &Outcome {

@@ -114,9 +114,7 @@ impl Reactor {
     fn on_binding(&mut self, id: &SiteId, source: Source, update: Update<(BindingKey, Binding)>) {
         let Some(Site { copies, snapshot, .. }) = self.site(id) else { return };
         match update {
-            Update::Listed(items, version) => {
-                copies.listed(source == Source::ClusterRoleBindings, items, version, snapshot)
-            }
+            Update::Listed(items, list) => copies.listed(source == Source::ClusterRoleBindings, items, list, snapshot),
             Update::Added((key, binding)) | Update::Modified((key, binding)) => {
                 copies.watched(key, binding, false, snapshot)
             }

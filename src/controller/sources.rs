@@ -22,6 +22,8 @@ use crate::{
 
 /// A watch that stays broken this long while others work is lost, and what depends on it is taken back.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The same for one whose list keeps arriving, and yet never ends.
+const LIST_PATIENCE: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Source {
@@ -102,6 +104,8 @@ struct Feed {
     listed: bool,
     /// Since when it has been current, or has not.
     current: Result<Instant, Instant>,
+    /// When part of a list last arrived.
+    progressed: Option<Instant>,
     error: String,
     lost: bool,
 }
@@ -138,6 +142,7 @@ impl Sources {
                 from_list: false,
                 listed,
                 current: Err(Instant::now()),
+                progressed: None,
                 error: String::new(),
                 lost: false,
             },
@@ -188,6 +193,7 @@ impl Sources {
                 (feed.proven, feed.prodded) = ((!std::mem::take(&mut feed.from_list)).then(Instant::now), false);
                 feed.current = feed.current.or(Ok(Instant::now()));
             }
+            Health::Listing => feed.progressed = Some(Instant::now()),
             Health::Broken { error, .. } => {
                 if feed.error != error.to_string() {
                     feed.error = error.to_string();
@@ -206,10 +212,13 @@ impl Sources {
         let others_work = self.feeds.values().any(|feed| feed.current.as_ref().is_ok_and(long));
         let mut changed = false;
         for feed in self.feeds.values_mut() {
+            let stuck = |since: &Instant| {
+                since.elapsed() > LIST_PATIENCE || (long(since) && feed.progressed.as_ref().is_none_or(long))
+            };
             let lost = feed
                 .current
                 .as_ref()
-                .is_err_and(|since| feed.lost || (others_work && long(since) && !feed.error.is_empty()));
+                .is_err_and(|since| feed.lost || (others_work && stuck(since) && !feed.error.is_empty()));
             changed |= std::mem::replace(&mut feed.lost, lost) != lost;
         }
         changed

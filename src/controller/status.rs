@@ -1,4 +1,4 @@
-//! Writes a delegation's status and finalizer. Neither ever stands before a write to a binding.
+//! Writes a delegation's status, finalizer and restore point. None ever stands before a write to a binding.
 
 use std::{
     sync::Arc,
@@ -8,18 +8,18 @@ use std::{
 use serde_json::{Value, json};
 
 use super::{
-    entry::{Entry, digest},
+    entry::{Entry, digest, hash},
     reactor::Reactor,
 };
 use crate::{
-    api::FINALIZER,
+    api::{FINALIZER, RESTORE_POINT},
     cluster::{
         ApiError,
         resource::DELEGATIONS,
         seal::Sealer,
         wire::{Stored, with_our_finalizer},
     },
-    engine::{plan::Uid, report::fit},
+    engine::{plan::Uid, report::fit, restore::RestorePoint},
 };
 
 /// A delegation whose watched objects churn records them once in this long, after a burst of five.
@@ -30,14 +30,16 @@ enum Sync {
     /// The same, in spite of writes to the rest of the object. Whoever may make those could make them without end, and
     /// a status that is kept out goes on lending through the webhooks.
     Contested(Vec<Value>),
-    Finalizers(Value),
+    /// With the key of the restore point in it, if there is one.
+    Metadata(Value, Option<u64>),
 }
 
 impl Reactor {
     /// Queues a look at whether the delegation needs a write.
     pub fn queue_sync(&mut self, uid: &Uid) {
         let Some(entry) = self.entries.get(uid) else { return };
-        let urgent = entry.stored.urgent || finalizers(entry, self.is_clear(uid)).is_some();
+        let urgent =
+            entry.stored.urgent || finalizers(entry, self.is_clear(uid)).is_some() || new_point(entry).is_some();
         let paced = entry.stored.allowance.filter(|_| !urgent && !self.is_stopping());
         match paced.filter(|at| *at > self.time.instant) {
             Some(at) => self.outbox.delay_status(uid, at),
@@ -61,7 +63,13 @@ impl Reactor {
         else {
             return;
         };
-        let Some(sync) = next_sync(entry, clear, &self.sealer) else { return };
+        let Some((sync, content)) = next_sync(entry, clear, &self.sealer) else { return };
+        // Other software has undone or altered this very write, and would again.
+        if let Some((_, _, again)) = entry.stored.last_write.filter(|last| last.0 == content && last.2 > Instant::now())
+        {
+            return self.outbox.delay_status(uid, again);
+        }
+        let point = if let Sync::Metadata(_, point) = &sync { *point } else { None };
         let burst = self.time.instant.checked_sub(PACE * 5).unwrap_or(self.time.instant);
         entry.stored.allowance = Some(entry.stored.allowance.unwrap_or(burst).clamp(burst, self.time.instant) + PACE);
         entry.stored.flying = true;
@@ -73,22 +81,37 @@ impl Reactor {
                 _ if !mandate.holds() => return None,
                 Sync::Status(body) => api.replace(&format!("{path}/status"), &body).await,
                 Sync::Contested(operations) => api.patch(&format!("{path}/status"), &operations).await,
-                Sync::Finalizers(body) => api.merge(&path, &body).await,
+                Sync::Metadata(body, _) => api.merge(&path, &body).await,
             })
         };
-        let namespace = namespace.clone();
+        let (namespace, sent) = (namespace.clone(), Instant::now());
         self.call(call, move |reactor, result| {
-            reactor.outbox.status_sent(&namespace);
-            reactor.synced(&uid, result);
+            reactor.outbox.status_sent(&namespace, sent.elapsed(), Instant::now());
+            reactor.synced(&uid, content, point, result);
         });
     }
 
-    fn synced(&mut self, uid: &Uid, result: Option<Result<Stored, ApiError>>) {
+    fn synced(&mut self, uid: &Uid, content: u64, point: Option<u64>, result: Option<Result<Stored, ApiError>>) {
         let Some(entry) = self.entries.get_mut(uid) else { return };
         entry.stored.flying = false;
+        let refused = match &result {
+            Some(Ok(stored)) => stored.metadata.annotations.restore_point.is_empty(),
+            Some(Err(error)) => matches!(error.code(), Some(400 | 403 | 422)) || error.is_too_large(),
+            None => false,
+        };
+        // The finalizer must not wait for it.
+        if point.is_some() && refused {
+            entry.stored.refused_point = point;
+            self.shared.metrics.error("status");
+            let delegation = entry.delegation.path();
+            tracing::warn!(delegation, "cannot store {RESTORE_POINT}, so a restored backup would start it afresh");
+        }
         match result {
             Some(Ok(stored)) => {
                 (entry.stored.failures, entry.stored.contested) = (0, false);
+                let repeats = entry.stored.last_write.filter(|last| last.0 == content).map_or(0, |last| last.1 + 1);
+                let wait = Duration::from_millis(250 << (2 * repeats.min(5)));
+                entry.stored.last_write = Some((content, repeats, Instant::now() + wait));
                 // With its last finalizer off it is gone, whatever the reply shows.
                 if entry.delegation.deleting && !stored.metadata.has_our_finalizer() {
                     entry.stored.finalizers.clear();
@@ -131,16 +154,33 @@ fn finalizers(entry: &Entry, clear: bool) -> Option<Vec<&str>> {
     changes.then(|| with_our_finalizer(current, !has_ours))
 }
 
-fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<Sync> {
+/// The key of the restore point that it should have, if that differs.
+fn new_point(entry: &Entry) -> Option<u64> {
+    let is_new = |key: &u64| ![entry.stored.restore_point, entry.stored.refused_point].contains(&Some(*key));
+    RestorePoint::key(&entry.delegation, &entry.memory.state).filter(is_new)
+}
+
+/// The write, and what tells its content from another's.
+fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<(Sync, u64)> {
     let delegation = &entry.delegation;
     let mut metadata = json!({"uid": delegation.uid, "resourceVersion": entry.stored.version.to_string()});
     let mut status = entry.status.clone();
     status.checkpoint = serde_json::to_string(&entry.memory).ok()?;
     fit(&mut status);
     entry.stored.urgent = false;
-    if digest(&status) == entry.stored.digest || (delegation.deleting && clear) {
-        metadata["finalizers"] = json!(finalizers(entry, clear)?);
-        return Some(Sync::Finalizers(json!({"metadata": metadata})));
+    let content = digest(&status);
+    if content == entry.stored.digest || (delegation.deleting && clear) {
+        let (finalizers, point) = (finalizers(entry, clear), new_point(entry));
+        let content = hash(&format!("{finalizers:?}{point:?}"));
+        if point.is_some() {
+            metadata["annotations"][RESTORE_POINT] =
+                json!(json!(RestorePoint::of(delegation, &entry.memory.state)).to_string());
+        }
+        if let Some(finalizers) = &finalizers {
+            metadata["finalizers"] = json!(finalizers);
+        }
+        return (finalizers.is_some() || point.is_some())
+            .then(|| (Sync::Metadata(json!({"metadata": metadata}), point), content));
     }
     status.seal = sealer.seal(&delegation.uid, entry.stored.serial + 1, &status.checkpoint);
     if !entry.stored.sent.contains(&status.seal) {
@@ -153,11 +193,10 @@ fn next_sync(entry: &mut Entry, clear: bool, sealer: &Sealer) -> Option<Sync> {
         let mut operations = vec![test("/metadata/uid", &delegation.uid)];
         operations.extend((!entry.stored.seal.is_empty()).then(|| test("/status/seal", &entry.stored.seal)));
         operations.push(json!({"op": "add", "path": "/status", "value": status}));
-        return Some(Sync::Contested(operations));
+        return Some((Sync::Contested(operations), content));
     }
     metadata["name"] = json!(delegation.name);
     // The API server takes only the status from this, so the spec need not be sent.
-    Some(Sync::Status(
-        json!({"apiVersion": DELEGATIONS.api_version, "kind": DELEGATIONS.kind, "metadata": metadata, "status": status}),
-    ))
+    let body = json!({"apiVersion": DELEGATIONS.api_version, "kind": DELEGATIONS.kind, "metadata": metadata, "status": status});
+    Some((Sync::Status(body), content))
 }

@@ -14,8 +14,8 @@ use tracing::warn;
 use super::{Shared, audit::Transition, pulse::Role};
 use crate::{
     cluster::{
-        ApiError,
-        bindings::{self, KINDS, WireBinding},
+        ApiError, Query,
+        bindings::{self, KINDS, WireLent},
         events,
         resource::CLUSTER_ROLE_BINDINGS,
         watch::{Health, Update, watch},
@@ -55,7 +55,13 @@ impl Expiring {
         Some(binding)
     }
 
-    fn insert(&mut self, key: BindingKey, binding: Binding, not_before: Timestamp) {
+    fn insert(&mut self, key: BindingKey, mut binding: Binding, not_before: Timestamp) {
+        // One that has lost its dates keeps those that it had.
+        if let Some((_, known)) = self.bindings.get(&key).filter(|(_, known)| known.uid == binding.uid)
+            && binding.grant.mark.as_ref().is_some_and(|mark| mark.due.is_none() && mark.expires.is_none())
+        {
+            binding.grant.mark.clone_from(&known.grant.mark);
+        }
         // A write that leaves its expiry alone does not cost it its place.
         if let Some((_, known)) =
             self.bindings.get_mut(&key).filter(|(_, known)| known.grant.mark == binding.grant.mark)
@@ -73,14 +79,14 @@ impl Expiring {
     }
 
     /// The next to remove, and the namespace whose slot it has taken.
-    fn next(&mut self, now: Timestamp) -> Option<(Arc<str>, BindingKey, Binding)> {
+    fn next(&mut self, now: Timestamp, slots: usize) -> Option<(Arc<str>, BindingKey, Binding)> {
         while self.later.first().is_some_and(|(at, _)| *at <= now)
             && let Some((_, key)) = self.later.pop_first()
             && let Some((place, binding)) = self.bindings.get_mut(&key)
         {
             *place = Place::Due(self.due.push(binding.grant.lender(), 0, key));
         }
-        let (namespace, key) = self.due.pop_within(CONCURRENCY, |_, _, _, _| true)?;
+        let (namespace, key) = self.due.pop_within(slots, |_, _, _, _| true)?;
         let binding = self.remove(&key)?;
         self.due.start(&namespace);
         Some((namespace, key, binding))
@@ -94,7 +100,7 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
     let (mut watchers, mut removals) = (JoinSet::new(), JoinSet::new());
     for kind in KINDS {
         let (sender, cluster) = (sender.clone(), kind == CLUSTER_ROLE_BINDINGS);
-        watchers.spawn(watch::<WireBinding>(shared.api.clone(), bindings::lent_query(kind), move |update| {
+        watchers.spawn(watch::<WireLent>(shared.api.clone(), Query::new(kind.all("")), move |update| {
             drop(sender.send((cluster, update)))
         }));
     }
@@ -102,7 +108,7 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
     let mut failing = BTreeSet::new();
     loop {
         let now = shared.clock.now();
-        while let Some((namespace, key, binding)) = expiring.next(now) {
+        while let Some((namespace, key, binding)) = expiring.next(now, shared.api.slots(CONCURRENCY)) {
             let removal = remove(shared.clone(), key, binding, "the binding is past its expires-at");
             removals.spawn(async { (namespace, removal.await) });
         }
@@ -118,17 +124,18 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
                     let stale: Vec<_> = expiring.bindings.keys().filter(|key| key.namespace.is_empty() == cluster).cloned().collect();
                     stale.iter().for_each(|key| drop(expiring.remove(key)));
                     failing.retain(|key: &BindingKey| key.namespace.is_empty() != cluster);
-                    items.into_iter().for_each(|(key, binding)| expiring.insert(key, binding, Timestamp::MIN));
+                    items.into_iter().flatten().for_each(|lent| expiring.insert(lent.0, lent.1, Timestamp::MIN));
                 }
-                Update::Added((key, binding)) | Update::Modified((key, binding)) => {
-                    failing.remove(&key);
-                    expiring.insert(key, binding, Timestamp::MIN);
+                Update::Added(Some(lent)) | Update::Modified(Some(lent)) => {
+                    failing.remove(&lent.0);
+                    expiring.insert(lent.0, lent.1, Timestamp::MIN);
                 }
-                Update::Deleted((key, _)) => {
-                    failing.remove(&key);
-                    expiring.remove(&key);
+                Update::Deleted(Some(lent)) => {
+                    failing.remove(&lent.0);
+                    expiring.remove(&lent.0);
                 }
-                Update::Unread(..) => {}
+                // One that has lost every mark keeps the expiry that it had.
+                Update::Added(None) | Update::Modified(None) | Update::Deleted(None) | Update::Unread(..) => {}
                 Update::Health(health) => {
                     let was = std::mem::replace(&mut current[usize::from(cluster)], matches!(health, Health::Current));
                     if let (Health::Broken { error, .. }, true) = (health, was) {

@@ -14,7 +14,7 @@ use super::{
     copies::{Job, Outcome},
     errand::Errand,
     fleet::Remote,
-    outbox::Pending,
+    outbox::{self, Pending},
     reactor::{Reactor, SLICE},
     site::{Site, SiteId},
 };
@@ -40,6 +40,7 @@ impl Reactor {
         }
         let crowded = self.hub.copies.has_queued(true) || (may_grant && self.hub.copies.has_queued(false));
         self.statuses_left = false;
+        self.outbox.slots = self.shared.api.slots(outbox::SLOTS).min(4 * outbox::SLOTS);
         loop {
             let (copies, agenda, now) = (&self.hub.copies, &self.agenda, Instant::now());
             let is_busy = |namespace: &str| {
@@ -77,11 +78,11 @@ impl Reactor {
         for revocation in [true, false].into_iter().filter(|revocation| *revocation || may_grant) {
             // While revocations queue, one grant at a time keeps moving.
             let slots = if revocation {
-                REVOCATIONS
+                api.slots(REVOCATIONS)
             } else if copies.has_queued(true) {
                 1
             } else {
-                GRANTS
+                api.slots(GRANTS)
             };
             // A revocation waits for no second look and may land at any time, so it adds nobody in the same write.
             let mut may_grant = |uid: &Uid| {
@@ -100,7 +101,9 @@ impl Reactor {
         let errand = Errand { shared: self.shared.clone(), mandate: self.mandate.clone(), api, reread };
         let recalled = job.recalled.take();
         self.call(async move { (errand.run(&job, recalled).await, job) }, move |reactor, ((outcome, finding), job)| {
-            if matches!(&outcome, Outcome::Made(Err(error)) if !error.is_conflict()) {
+            if matches!(&outcome, Outcome::Made(Err(error)) if !error.is_conflict())
+                || matches!(outcome, Outcome::Altered(_))
+            {
                 reactor.shared.metrics.error(if job.revokes { "revoke" } else { "grant" });
             }
             finding.into_iter().for_each(|finding| reactor.take_finding(finding));

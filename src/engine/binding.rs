@@ -15,6 +15,8 @@ use crate::digest;
 /// window is shorter than this.
 const BRIEF: SignedDuration = SignedDuration::from_secs(5);
 
+pub const MAX_NAME: usize = 253;
+
 /// Where a binding is. A ClusterRoleBinding has an empty namespace.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BindingKey {
@@ -59,6 +61,8 @@ pub struct Mark {
     pub expires: Option<Timestamp>,
     /// Which hub put it here. Empty if this cluster's own controller did.
     pub hub: Arc<str>,
+    /// Other software has made it from a lent binding. It is not ours to remove, and it is never lent onward.
+    pub copy: bool,
 }
 
 /// What a binding says.
@@ -67,7 +71,7 @@ pub struct Grant {
     pub role: RoleRef,
     /// Sorted, each once.
     pub subjects: Arc<[Subject]>,
-    /// `None` when it lacks our label.
+    /// `None` when nothing says that it is lent.
     pub mark: Option<Mark>,
 }
 
@@ -79,6 +83,8 @@ pub struct Binding {
     pub grant: Grant,
     /// Deleted, but held by a finalizer. It still grants access.
     pub lingering: bool,
+    /// A bit for each of our labels and annotations that has been changed, to no effect on its mark.
+    pub changed_marks: u8,
 }
 
 impl Grant {
@@ -93,7 +99,11 @@ impl Grant {
 
     /// Whether it was lent by this hub, or with an empty `hub`, by this cluster's own controller.
     pub fn is_lent_by(&self, hub: &str) -> bool {
-        self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub)
+        self.mark.as_ref().is_some_and(|mark| *mark.hub == *hub && !mark.copy)
+    }
+
+    pub fn is_copy(&self) -> bool {
+        self.mark.as_ref().is_some_and(|mark| mark.copy)
     }
 
     /// When a write of it must have reached an API server whose clock reads `there` when ours reads `now`, at most
@@ -171,11 +181,36 @@ pub fn name_suffix(owner_uid: &str, hub: &str, namespace: &str, role: &RoleRef) 
     digest::of(&[&format!("{owner_uid}{hub}"), namespace, role.kind(), &role.name], 12)
 }
 
-/// Joins `parts` into a name that any tool can handle, cut to leave room for `suffix`.
+/// Joins `parts` into a name that any tool can handle, cut to leave room for `suffix`. The third is its namespace, and
+/// the last its role's name.
 pub fn name(parts: [&str; 4], suffix: &str) -> Arc<str> {
-    let safe = |c: char| if c.is_ascii_alphanumeric() || matches!(c, '.' | ':' | '_' | '@') { c } else { '-' };
-    let stem: String = parts.join("-").chars().map(safe).take(252 - suffix.len()).collect();
+    let stem: String = parts.join("-").chars().map(safe).take(MAX_NAME - 1 - suffix.len()).collect();
     format!("{stem}-{suffix}").into()
+}
+
+fn safe(c: char) -> char {
+    if c.is_ascii_alphanumeric() || matches!(c, '.' | ':' | '_' | '@') { c } else { '-' }
+}
+
+/// A name less its suffix, if it has one such as ours.
+fn stem(name: &str) -> Option<&str> {
+    let is_digest = |text: &str| text.len() == 12 && text.bytes().all(|it| matches!(it, b'0'..=b'9' | b'a'..=b'f'));
+    name.rsplit_once('-')
+        .filter(|(_, suffix)| name.len() <= MAX_NAME && name.is_ascii() && is_digest(suffix))
+        .map(|(stem, _)| stem)
+}
+
+/// Whether [`name`] could have made this for a binding of `role`.
+pub fn looks_lent(name: &str, role: &RoleRef) -> bool {
+    let role = || role.original_name().chars().take(MAX_NAME).map(safe).collect::<String>();
+    let before_role =
+        |stem: &str| stem.strip_suffix(&role()).is_some_and(|it| it.ends_with('-') && it.matches('-').count() >= 3);
+    stem(name).is_some_and(|stem| name.len() == MAX_NAME || before_role(stem))
+}
+
+/// Whether it could have made this for a binding in `namespace`. The guard asks the same.
+pub fn is_named_for(name: &str, namespace: &str) -> bool {
+    stem(name).is_some() && (namespace.is_empty() || name.len() == MAX_NAME || name.contains(&format!("-{namespace}-")))
 }
 
 impl BindingKey {

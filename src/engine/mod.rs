@@ -30,6 +30,7 @@ pub mod reach;
 pub mod record;
 pub mod report;
 pub mod request;
+pub mod restore;
 pub mod rounds;
 pub mod rules;
 pub mod snapshot;

@@ -91,7 +91,10 @@ impl Delegation {
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub origin: Origin,
+    /// Those that are not revoked.
     pub destinations: Vec<Destination>,
+    /// Who is left out of teams and wildcards. Sorted.
+    pub revoked: Vec<Subject>,
     pub reach: Reach,
     pub timing: Timing,
     pub warnings: Vec<Fault>,
@@ -126,11 +129,19 @@ impl Plan {
         if spec.destination_subjects.is_empty() {
             findings.refuse("spec.destinationSubjects", "is empty: name who gains the rights");
         }
-        let destinations = (spec.destination_subjects.iter().enumerate())
-            .filter_map(|(index, each)| {
-                Destination::compile(each, &format!("spec.destinationSubjects[{index}]"), namespace, &mut findings)
-            })
-            .collect();
+        let mut compile = |list: &[DestinationSubject], field: &str| -> Vec<Destination> {
+            let each =
+                |(index, each)| Destination::compile(each, &format!("spec.{field}[{index}]"), namespace, &mut findings);
+            list.iter().enumerate().filter_map(each).collect()
+        };
+        let (mut destinations, revoked) = (
+            compile(&spec.destination_subjects, "destinationSubjects"),
+            compile(&spec.revoked_subjects, "revokedSubjects"),
+        );
+        destinations.retain(|destination| !revoked.contains(destination));
+        let named = |it: Destination| if let Destination::Named(subject) = it { Some(subject) } else { None };
+        let mut revoked: Vec<Subject> = revoked.into_iter().filter_map(named).collect();
+        revoked.sort_unstable();
         if let Some(choice) = &spec.clusters {
             fleet::check(choice, &mut findings);
             if spec.enforcement == Some(Enforcement::Authorizer) {
@@ -150,10 +161,14 @@ impl Plan {
         let timing = Timing::compile(spec, &mut findings);
         match origin {
             Some(origin) if findings.errors.is_empty() => {
-                Ok(Self { origin, destinations, reach, timing, warnings: findings.warnings })
+                Ok(Self { origin, destinations, revoked, reach, timing, warnings: findings.warnings })
             }
             _ => Err(findings),
         }
+    }
+
+    pub fn is_revoked(&self, subject: &Subject) -> bool {
+        self.revoked.binary_search(subject).is_ok()
     }
 
     /// Whether the namespaces make no difference to it, since all that it lends is lent cluster-wide.

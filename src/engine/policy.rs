@@ -84,6 +84,7 @@ impl Policy {
             exclude_namespaces: _,
             suspend: _,
             revoked: _,
+            revoked_subjects: _,
             policy: _,
             enforcement: _,
             namespace_selector,
@@ -107,7 +108,8 @@ impl Policy {
             findings.refuse("spec.originSubject", message);
         }
         let requester = Subject::user(requester.as_deref().unwrap_or_default());
-        if !matches!(&plan.destinations[..], [Destination::Named(only)] if *only == requester) {
+        let alone = matches!(&plan.destinations[..], [Destination::Named(only)] if *only == requester);
+        if !alone || spec.destination_subjects.len() > 1 {
             findings.refuse(
                 "spec.destinationSubjects",
                 format!("must be the requester alone: name only {}", quoted(&requester.to_string())),

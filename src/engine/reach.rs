@@ -210,7 +210,7 @@ fn subjects(plan: &Plan, hub: &Snapshot, site: &Snapshot, budget: &Budget, loan:
     let (most, mut subjects) = (budget.limits.get(Limit::Subjects), BTreeSet::new());
     // False once there is no point in going on.
     let mut add = |subject: Subject| {
-        subjects.insert(subject);
+        subjects.extend(Some(subject).filter(|subject| !plan.is_revoked(subject)));
         budget.spend(ITEM_STEPS) && subjects.len() as u64 <= most
     };
     // Every destination is looked at, since each says what the decision rests on.

@@ -164,6 +164,9 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
     status
 }
 
+/// The reason of a delegation whose bindings other software has copied.
+pub const COPIED: &str = "Copied";
+
 /// Roughly the memory that a status's history takes, past what an ordinary one does.
 pub fn history_size(status: &DelegationStatus) -> u64 {
     let lists =

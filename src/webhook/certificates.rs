@@ -14,6 +14,7 @@ use rustls::{
 };
 use serde::{Deserialize, Serialize};
 
+pub use crate::connection::provider;
 use crate::controller::metrics::Metrics;
 
 /// A certificate and its key, as PEM.
@@ -71,14 +72,6 @@ pub fn hosts(url: Option<&str>) -> Vec<String> {
         [&crate::install::ownership::service_host(), "localhost", "127.0.0.1"].map(String::from).into();
     hosts.extend(given.filter(|given| !hosts.contains(given)));
     hosts
-}
-
-#[allow(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but it is the client's provider, and one is enough"
-)]
-pub fn provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }
 
 pub fn read(folder: &Path) -> Result<Pair, String> {

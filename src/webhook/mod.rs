@@ -53,10 +53,7 @@ pub fn start(shared: &Shared, settings: Settings, listener: std::net::TcpListene
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| failed(&error))?;
     let (listener, api) = {
         let _inside = runtime.enter();
-        (
-            tokio::net::TcpListener::from_std(listener).map_err(|error| failed(&error))?,
-            shared.api.separate().map_err(|error| failed(&error))?,
-        )
+        (tokio::net::TcpListener::from_std(listener).map_err(|error| failed(&error))?, shared.api.separate())
     };
     shared.metrics.set_webhooks_ready(false);
     let service = Arc::new(Service {

@@ -28,6 +28,7 @@ tests:
   - {series: sad_pending_requests, values: 1x30}
   - {series: sad_break_glass_total, values: 0x20 1x10}
   - {series: sad_unreachable_clusters, values: 1x30}
+  - {series: sad_copied_bindings, values: 1x30}
   - {series: 'sad_webhook_decisions_total{decision="stale"}', values: 0+9x30}
   - {series: sad_clock_offset_seconds, values: -9x30}
   promql_expr_test:
@@ -48,3 +49,4 @@ tests:
     - {labels: '{alertname="SadWebhooksStale"}', value: 1}
     - {labels: '{alertname="SadStuck"}', value: 1}
     - {labels: '{alertname="SadOverLimit"}', value: 1}
+    - {labels: '{alertname="SadBindingCopied"}', value: 1}

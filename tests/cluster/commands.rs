@@ -116,12 +116,12 @@ fn revoking_a_subject_ends_what_names_them_and_says_what_may_remain() {
     s.lend("wild", "{originSubject: {kind: Role, name: other}, destinationSubjects: [{kind: User, name: '$-a*'}, {kind: User, name: '$-z*'}, {kind: Group, name: sre}]}");
     assert_eq!(json(s.sad().run(&s.text("list -A --subject $-alice -o json"))).as_array().unwrap().len(), 4);
     let report = s.sad().run(&s.text("revoke --subject $-alice -A")).ok();
-    assert!(!s.can("$-alice") && !s.can("$-alice $-b") && s.can("$-bob") && s.can("$-alice get services"));
+    assert!(!s.can("$-alice") && !s.can("$-alice $-b") && s.can("$-bob") && !s.can("$-alice get services"));
     assert!([only, later].iter().all(|delegation| s.status(delegation)["phase"] == "Revoked"));
     for words in [
         "Removed $-alice from $/both",
-        "Role/other in $, through the wildcard $-a* ($/wild)",
-        "membership of group:sre",
+        "Removed $-alice from $/wild",
+        "Role/other in $, through membership of group:sre ($/wild)",
     ] {
         assert!(report.contains(&s.text(words)) && !report.contains("-z*"), "{report}");
     }

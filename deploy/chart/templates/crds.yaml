@@ -433,6 +433,35 @@ spec:
               revoked:
                 description: Ends the delegation for good. It cannot be unset.
                 type: boolean
+              revokedSubjects:
+                description: Who gains nothing, whatever destinationSubjects says, even through a Team or a wildcard. A Team or a wildcard here cancels the same destination. `sad revoke --subject` adds to it, so leave it out of manifests that are applied again.
+                items:
+                  description: One who gains the rights.
+                  properties:
+                    kind:
+                      description: ServiceAccount, User, Group, or Team, which stands for its members.
+                      enum:
+                      - ServiceAccount
+                      - User
+                      - Group
+                      - Team
+                      type: string
+                    name:
+                      description: Its name. `*` matches the service accounts that exist, or the users or groups that other bindings name.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                    namespace:
+                      description: A ServiceAccount's namespace. The default is the delegation's.
+                      maxLength: 63
+                      minLength: 1
+                      type: string
+                  required:
+                  - kind
+                  - name
+                  type: object
+                maxItems: 256
+                type: array
               suspend:
                 description: No access while true. The schedule runs on.
                 type: boolean

@@ -7,10 +7,11 @@ mod queue;
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use jiff::Timestamp;
+use tracing::warn;
 
 use super::audit::{Grounds, Transition};
 use crate::engine::{
@@ -21,6 +22,10 @@ use crate::engine::{
     subject::Subject,
     time::earliest,
     turns::Turns,
+};
+use crate::{
+    cluster::watch::Moment,
+    text::{clip, plain},
 };
 use queue::Work;
 pub use queue::{Job, Outcome};
@@ -36,10 +41,21 @@ pub struct Copies {
     /// Grants, and revocations, by the namespace of the delegation.
     queues: [Turns<BindingKey>; 2],
     retries: BTreeSet<(Instant, BindingKey)>,
-    /// Bindings that we have deleted, of which the watch may still bring older news.
-    deleted: HashMap<Uid, bool>,
+    /// Bindings that we have deleted, of which the watch may still bring older news: whether each was cluster-wide, and
+    /// when we were told.
+    deleted: HashMap<Uid, (bool, Instant)>,
+    /// The same for those that we have written, and the watch has not shown.
+    written: HashMap<BindingKey, Instant>,
     /// How far the watches of RoleBindings and of ClusterRoleBindings have come.
     cursors: [u64; 2],
+    /// How many copies other software has made of each owner's bindings.
+    copied: HashMap<Uid, usize>,
+    /// The marks that admission is known to change. Writing them again would change nothing.
+    mutated_marks: u8,
+    /// When admission last changed what a binding grants.
+    altered: Option<Instant>,
+    /// How long admission has lately held a grant, and when it did.
+    lag: Option<(Duration, Instant)>,
     started: bool,
     lent: usize,
     pub news: News,
@@ -58,6 +74,8 @@ struct Known {
     binding: Binding,
     /// `None` for a binding that is not ours. One that has been ours stays ours, whatever becomes of its labels.
     owner: Option<Uid>,
+    /// How often its marks have been changed.
+    defacements: u8,
 }
 
 #[derive(Default)]
@@ -137,26 +155,35 @@ impl Copies {
         let end = |grant: &Grant| earliest(grant.expires(), limit);
         let kept: Vec<_> = kept
             .into_iter()
-            .filter(|(_, grant)| grant.mark.is_some() && end(grant).is_none_or(|end| end > now))
+            .filter(|(_, grant)| {
+                grant.mark.as_ref().is_some_and(|mark| mark.owner_uid == *uid && !mark.copy)
+                    && end(grant).is_none_or(|end| end > now)
+            })
             .collect();
         let next = kept.iter().filter_map(|(_, grant)| end(grant)).min();
         self.want(uid, kept, Some(Terms { may_grant: false, why, grounds, since: now }));
         next
     }
 
-    /// Takes a binding that a status lists for ours, although its labels were stripped while nobody watched.
+    /// Takes a binding that a status lists for ours, although its marks were stripped while nobody watched.
     pub fn claim(&mut self, key: &BindingKey, binding_uid: &str, owner: &Uid, snapshot: &mut Snapshot) {
-        let Some(known) =
-            self.known.get_mut(key).filter(|known| known.owner.is_none() && *known.binding.uid == *binding_uid)
-        else {
-            return;
-        };
         // The name shows that we made it, so a forged status cannot have someone else's binding deleted.
-        if key.name.ends_with(&name_suffix(owner, &self.hub, &key.namespace, &known.binding.grant.role)) {
-            snapshot.remove_binding(key, &known.binding.grant, &mut self.news.changed);
-            known.owner = Some(owner.clone());
-            self.lent += 1;
-            self.owners.entry(owner.clone()).or_default().held.insert(key.clone());
+        let is_named =
+            |it: &Known| key.name.ends_with(&name_suffix(owner, &self.hub, &key.namespace, &it.binding.grant.role));
+        if self.known.get(key).is_some_and(|known| known.owner.as_ref() != Some(owner) && is_named(known)) {
+            self.adopt(key, binding_uid, owner, snapshot);
+        }
+    }
+
+    /// Makes a binding the owner's, whatever it says.
+    fn adopt(&mut self, key: &BindingKey, binding_uid: &str, owner: &Uid, snapshot: &mut Snapshot) {
+        if self.known.get(key).is_some_and(|known| *known.binding.uid == *binding_uid)
+            && let Some(mut known) = self.known.remove(key)
+        {
+            self.count_out(key, &known, snapshot);
+            known.owner.replace(owner.clone()).into_iter().for_each(|before| self.tidy(&before));
+            self.count_in(key, &known, snapshot);
+            self.known.insert(key.clone(), known);
         }
     }
 
@@ -164,6 +191,9 @@ impl Copies {
     pub fn watched(&mut self, key: BindingKey, binding: Binding, gone: bool, snapshot: &mut Snapshot) {
         self.cursors[usize::from(key.namespace.is_empty())] = binding.version;
         let ahead = self.known.get(&key).is_some_and(|known| known.binding.version >= binding.version);
+        if self.known.get(&key).is_none_or(|known| known.binding.version <= binding.version) {
+            self.written.remove(&key);
+        }
         let buried =
             if gone { self.deleted.remove(&binding.uid).is_some() } else { self.deleted.contains_key(&binding.uid) };
         if !ahead && !buried {
@@ -171,11 +201,15 @@ impl Copies {
         }
     }
 
-    pub fn listed(&mut self, cluster: bool, items: Vec<(BindingKey, Binding)>, version: u64, snapshot: &mut Snapshot) {
-        let cursor = std::mem::replace(&mut self.cursors[usize::from(cluster)], version);
-        // What we wrote while the list was being read is newer than the list.
-        let newer = |known: &Known| known.binding.version > version.max(cursor);
-        let of_kind = self.known.iter().filter(|(key, known)| key.namespace.is_empty() == cluster && !newer(known));
+    pub fn listed(&mut self, cluster: bool, items: Vec<(BindingKey, Binding)>, list: Moment, snapshot: &mut Snapshot) {
+        self.cursors[usize::from(cluster)] = list.version;
+        // Only what we wrote while the list was being read can be newer than it. Anything else has been undone, by a
+        // restore of etcd.
+        self.written.retain(|key, at| key.namespace.is_empty() != cluster || *at > list.asked);
+        self.deleted.retain(|_, (of_cluster, at)| *of_cluster != cluster || *at > list.asked);
+        let newer = |key, known: &Known| known.binding.version > list.version && self.written.contains_key(key);
+        let of_kind =
+            self.known.iter().filter(|(key, known)| key.namespace.is_empty() == cluster && !newer(*key, known));
         let mut absent: HashSet<BindingKey> = of_kind.map(|(key, _)| key.clone()).collect();
         let mut buried = HashSet::new();
         for (key, binding) in items {
@@ -185,7 +219,7 @@ impl Copies {
                 self.set(key, Some(binding), snapshot);
             }
         }
-        self.deleted.retain(|uid, of_cluster| *of_cluster != cluster || buried.contains(uid));
+        self.deleted.retain(|uid, (of_cluster, _)| *of_cluster != cluster || buried.contains(uid));
         absent.into_iter().for_each(|key| self.set(key, None, snapshot));
     }
 
@@ -195,8 +229,7 @@ impl Copies {
         }
         // A write that changes nothing that we read, such as one to `managedFields`, is no news.
         if let (Some(known), Some(new)) = (self.known.get_mut(&key), &binding)
-            && (&known.binding.uid, known.binding.lingering, &known.binding.grant)
-                == (&new.uid, new.lingering, &new.grant)
+            && (Binding { version: new.version, ..known.binding.clone() }) == *new
         {
             known.binding.version = new.version;
             return;
@@ -208,37 +241,32 @@ impl Copies {
                 binding.grant.subjects = wanted.subjects.clone();
             }
             let labelled =
-                binding.grant.mark.as_ref().filter(|mark| *mark.hub == *self.hub).map(|mark| &mark.owner_uid);
+                binding.grant.mark.as_ref().filter(|_| binding.grant.is_lent_by(&self.hub)).map(|mark| &mark.owner_uid);
             let wanted_by = self.wanted.get(&key).and_then(|grant| grant.mark.as_ref()).map(|mark| &mark.owner_uid);
-            let before = old.as_ref().filter(|old| old.binding.uid == binding.uid).and_then(|old| old.owner.as_ref());
-            Known { owner: labelled.filter(|_| labelled == wanted_by).or(before).or(labelled).cloned(), binding }
+            let same = old.as_ref().filter(|old| old.binding.uid == binding.uid);
+            let before = same.and_then(|old| old.owner.as_ref());
+            let defacements = same.map_or(0, |old| old.defacements).saturating_add((binding.changed_marks != 0).into());
+            Known {
+                owner: labelled.filter(|_| labelled == wanted_by).or(before).or(labelled).cloned(),
+                binding,
+                defacements,
+            }
         });
         if self.started {
             self.note_transitions(&key, old.as_ref(), new.as_ref());
         }
-        match &old {
-            Some(Known { owner: Some(uid), .. }) => {
-                self.lent -= 1;
-                self.owners.get_mut(uid).map(|owner| owner.held.remove(&key));
-                self.news.touched.insert(uid.clone());
-            }
-            Some(Known { binding, .. }) if binding.grant.mark.is_none() => {
-                snapshot.remove_binding(&key, &binding.grant, &mut self.news.changed)
-            }
-            _ => {}
+        if let Some(Known { binding, owner: None, .. }) =
+            new.as_ref().filter(|it| old.is_none() && it.binding.grant.is_copy())
+        {
+            let delegation = binding.grant.mark.as_ref().map(|mark| plain(&mark.owner));
+            warn!(
+                delegation,
+                "{} is a copy of a lent binding, and is not ours to take back",
+                clip(&key.to_string(), 400)
+            );
         }
-        match &new {
-            Some(Known { owner: Some(uid), .. }) => {
-                self.lent += 1;
-                self.owners.entry(uid.clone()).or_default().held.insert(key.clone());
-                self.news.touched.insert(uid.clone());
-            }
-            // What another hub has lent is no more to be lent onward than what we have.
-            Some(Known { binding, .. }) if binding.grant.mark.is_none() => {
-                snapshot.add_binding(&key, &binding.grant, &mut self.news.changed)
-            }
-            _ => {}
-        }
+        old.iter().for_each(|old| self.count_out(&key, old, snapshot));
+        new.iter().for_each(|new| self.count_in(&key, new, snapshot));
         self.known.extend(new.map(|new| (key.clone(), new)));
         self.review(&key);
         if let Some(uid) = old.and_then(|old| old.owner) {
@@ -246,11 +274,51 @@ impl Copies {
         }
     }
 
+    fn count_in(&mut self, key: &BindingKey, Known { binding, owner, .. }: &Known, snapshot: &mut Snapshot) {
+        match (owner, &binding.grant.mark) {
+            (Some(uid), _) => {
+                self.lent += 1;
+                self.owners.entry(uid.clone()).or_default().held.insert(key.clone());
+                self.news.touched.insert(uid.clone());
+            }
+            (None, None) => snapshot.add_binding(key, &binding.grant, &mut self.news.changed),
+            (None, Some(mark)) if mark.copy => {
+                *self.copied.entry(mark.owner_uid.clone()).or_default() += 1;
+                self.news.touched.insert(mark.owner_uid.clone());
+            }
+            // What another hub has lent is no more to be lent onward than what we have.
+            (None, Some(_)) => {}
+        }
+    }
+
+    /// Undoes [`Self::count_in`].
+    fn count_out(&mut self, key: &BindingKey, Known { binding, owner, .. }: &Known, snapshot: &mut Snapshot) {
+        match (owner, &binding.grant.mark) {
+            (Some(uid), _) => {
+                self.lent -= 1;
+                self.owners.get_mut(uid).map(|owner| owner.held.remove(key));
+                self.news.touched.insert(uid.clone());
+            }
+            (None, None) => snapshot.remove_binding(key, &binding.grant, &mut self.news.changed),
+            (None, Some(mark)) if mark.copy => {
+                let left = self.copied.remove(&mark.owner_uid).unwrap_or_default().saturating_sub(1);
+                self.copied.extend((left > 0).then(|| (mark.owner_uid.clone(), left)));
+                self.news.touched.insert(mark.owner_uid.clone());
+            }
+            (None, Some(_)) => {}
+        }
+    }
+
+    /// How many copies other software has made: of one owner's bindings, or of all.
+    pub fn copied(&self, uid: Option<&Uid>) -> usize {
+        uid.map_or_else(|| self.copied.values().sum(), |uid| self.copied.get(uid).copied().unwrap_or_default())
+    }
+
     /// The record follows what is seen to exist, not what was sent, so it is right even when a reply is lost.
     fn note_transitions(&mut self, key: &BindingKey, old: Option<&Known>, new: Option<&Known>) {
         let wanted = self.wanted.get(key);
         for (granted, this, other) in [(false, old, new), (true, new, old)] {
-            let Some(Known { binding: Binding { grant, .. }, owner: Some(uid) }) = this else { continue };
+            let Some(Known { binding: Binding { grant, .. }, owner: Some(uid), .. }) = this else { continue };
             let other = other
                 .filter(|it| it.owner.is_some() && it.binding.grant.role == grant.role)
                 .map(|it| &it.binding.grant);
@@ -271,8 +339,14 @@ impl Copies {
                 .chain(grant.expires().filter(|_| !granted && terms.is_some()))
                 .min()
                 .filter(|_| meant);
-            let mark =
-                grant.mark.as_ref().or(wanted.and_then(|wanted| wanted.mark.as_ref())).cloned().unwrap_or_default();
+            let mark = grant
+                .mark
+                .as_ref()
+                .filter(|mark| mark.owner_uid == *uid)
+                .or(wanted.and_then(|wanted| wanted.mark.as_ref()))
+                .or(grant.mark.as_ref())
+                .cloned()
+                .unwrap_or_default();
             let grounds = terms.map(|terms| terms.grounds.clone()).unwrap_or_default();
             self.news.transitions.push(Transition {
                 granted,

@@ -10,9 +10,11 @@ use std::{
 
 use futures::channel::oneshot;
 use jiff::Timestamp;
+use tracing::warn;
 
-use super::{Copies, Owner};
+use super::{Copies, Known, Owner};
 use crate::{
+    api::ARRIVE_BY,
     cluster::ApiError,
     engine::{
         binding::{Binding, BindingKey, Grant, Write, next_write},
@@ -22,6 +24,15 @@ use crate::{
         turns::Ticket,
     },
 };
+
+/// After this many, whatever keeps changing a binding's marks is let be.
+const MAX_REPAIRS: u8 = 5;
+/// For this long after admission has altered a grant, each is first tried as a dry run.
+const WARY: Duration = Duration::from_secs(600);
+/// The longest wait between two such dry runs, or two tries at a binding that gives nothing and will not go.
+const SLOWEST_RETRY: Duration = Duration::from_secs(30);
+/// How long it is remembered that grants are slow.
+const LAG_LASTS: Duration = Duration::from_secs(300);
 
 pub(super) struct Work {
     owner: Uid,
@@ -33,6 +44,8 @@ pub(super) struct Work {
     /// A write may have landed unseen, so the binding must be read before anything else is done.
     unsure: bool,
     attempts: u32,
+    /// How often in a row admission has altered it. Meanwhile it is removed wherever it is found.
+    alterations: u32,
     /// When it is next tried, and whether it was a revocation that failed.
     retry: Option<(Instant, bool)>,
     failure: Option<Problem>,
@@ -48,6 +61,11 @@ pub struct Job {
     pub owner: Uid,
     /// The namespace whose slot it has taken.
     pub namespace: Arc<str>,
+    /// It is created only if a dry run comes back unaltered.
+    pub rehearse: bool,
+    /// How long admission can be expected to hold it.
+    pub lag: Duration,
+    pub sent: Instant,
     /// Hears if the call stops being wanted.
     pub recalled: Option<oneshot::Receiver<()>>,
 }
@@ -55,6 +73,8 @@ pub struct Job {
 pub enum Outcome {
     /// The binding as the call left it.
     Made(Result<Option<Binding>, ApiError>),
+    /// Admission changed what it grants. Holds what was stored, unless that was a dry run.
+    Altered(Option<(BindingKey, Binding)>),
     NotMade,
     /// It was given up on its way, and may have landed.
     Abandoned,
@@ -76,7 +96,13 @@ impl Copies {
         }
         let may_grant = may_grant
             && self.owners.get(uid).and_then(|owner| owner.terms.as_ref()).is_some_and(|terms| terms.may_grant);
-        Some((uid.clone(), Ok(next_write(wanted, known.map(|known| &known.binding), may_grant))))
+        let wanted = wanted.filter(|_| known.is_none() || self.work.get(key).is_none_or(|work| work.alterations == 0));
+        let defaced = |it: &Known| it.binding.changed_marks & !self.mutated_marks != 0 && it.defacements <= MAX_REPAIRS;
+        let repair = || {
+            let grant = wanted.filter(|_| may_grant && known.is_some_and(defaced))?.clone();
+            Some(Write::Replace { grant, narrows: false })
+        };
+        Some((uid.clone(), Ok(next_write(wanted, known.map(|known| &known.binding), may_grant).or_else(repair))))
     }
 
     /// Queues the binding if it needs a call, and forgets its work if it does not.
@@ -105,6 +131,7 @@ impl Copies {
             recall: None,
             unsure: false,
             attempts: 0,
+            alterations: 0,
             retry: None,
             failure: None,
         };
@@ -187,7 +214,13 @@ impl Copies {
                     self.enqueue(&key, false);
                     continue;
                 }
-                _ => continue,
+                // There may be nothing left to do.
+                _ => {
+                    if self.plan(&key, true).is_some_and(|(_, write)| write == Ok(None)) {
+                        self.review(&key);
+                    }
+                    continue;
+                }
             };
             let revokes = write.as_ref().map_or(revocation, Write::revokes);
             work.flying = true;
@@ -198,12 +231,25 @@ impl Copies {
                 recalled
             });
             self.queues[usize::from(revokes)].start(&namespace);
-            return Some(Job { key, write, held, revokes, owner, namespace, recalled });
+            let rehearse = self.altered.is_some_and(|at| at.elapsed() < WARY);
+            let lag = self.lag.filter(|(_, at)| at.elapsed() < LAG_LASTS).map_or(Duration::ZERO, |(lag, _)| lag);
+            return Some(Job {
+                key,
+                write,
+                held,
+                revokes,
+                owner,
+                namespace,
+                rehearse,
+                lag,
+                sent: Instant::now(),
+                recalled,
+            });
         }
     }
 
     pub fn finish(&mut self, job: Job, outcome: Outcome, snapshot: &mut Snapshot) {
-        let Job { key, write, held, revokes, namespace, .. } = job;
+        let Job { key, write, held, revokes, namespace, owner, lag, sent, .. } = job;
         self.queues[usize::from(revokes)].finish(&namespace);
         let Some(work) = self.work.get_mut(&key) else { return };
         (work.flying, work.recall) = (false, None);
@@ -212,25 +258,57 @@ impl Copies {
         match outcome {
             Outcome::NotMade => self.retry(&key, Duration::from_millis(100), revokes),
             Outcome::Abandoned => (work.unsure, work.attempts) = (true, 0),
+            Outcome::Altered(stored) => {
+                let message = format!(
+                    "{key} is not granted, since admission changes its name, role, subjects or expiry: exempt it from mutating admission"
+                );
+                if work.alterations == 0 {
+                    warn!("{message}");
+                }
+                (work.failure, work.unsure, work.attempts) = (Some(Problem::new("Altered", message)), false, 0);
+                work.alterations += 1;
+                let wait = altered_wait(work);
+                self.altered = Some(Instant::now());
+                self.retry(&key, wait, false);
+                if let Some((stored, binding)) = stored {
+                    let uid = binding.uid.clone();
+                    self.take_reply(&stored, binding, snapshot);
+                    self.adopt(&stored, &uid, &owner, snapshot);
+                    self.review(&stored);
+                }
+            }
             Outcome::Made(Ok(binding)) => {
                 work.unsure = false;
-                if write.is_some() {
-                    (work.attempts, work.failure) = (0, None);
+                match (&write, &binding) {
+                    (Some(_), None) if work.alterations > 0 => {
+                        let wait = altered_wait(work);
+                        self.retry(&key, wait, false);
+                    }
+                    (Some(_), _) => (work.attempts, work.alterations, work.failure) = (0, 0, None),
+                    (None, _) => {}
+                }
+                if let (Some(_), Some(binding)) = (&write, &binding) {
+                    self.mutated_marks |= binding.changed_marks;
+                    self.lag
+                        .iter_mut()
+                        .filter(|_| sent.elapsed() * 2 > lag && !lag.is_zero())
+                        .for_each(|it| it.1 = Instant::now());
                 }
                 let current = self.known.get(&key).map(|known| &known.binding);
                 match (binding, held) {
-                    // Otherwise the watch has been here before us, and may have gone further.
-                    (Some(binding), _) if binding.version > self.cursors[usize::from(cluster)] => {
-                        self.set(key.clone(), Some(binding), snapshot)
-                    }
+                    (Some(binding), _) => self.take_reply(&key, binding, snapshot),
                     (None, Some(held)) if current.is_some_and(|current| current.uid == held.uid) => {
-                        self.deleted.insert(held.uid, cluster);
+                        self.deleted.insert(held.uid, (cluster, Instant::now()));
                         self.set(key.clone(), None, snapshot);
                     }
                     _ => {}
                 }
             }
             Outcome::Made(Err(error)) => {
+                // We were still waiting when it was found to be late, so it was admission that held it.
+                if error.to_string().contains(ARRIVE_BY) {
+                    self.lag = Some((sent.elapsed(), Instant::now()));
+                }
                 work.attempts += 1;
                 work.unsure |= !matches!(error.code(), Some(400 | 401 | 403 | 422 | 429));
                 // Losing a race once is no failure.
@@ -240,19 +318,27 @@ impl Copies {
                         if revokes { ("RevocationFailed", "take back") } else { ("GrantFailed", "write") };
                     let message = format!("cannot {verb} {key}, and will keep trying: {error}");
                     if work.failure.as_ref().is_none_or(|before| before.message != message) {
-                        tracing::warn!("{message}");
+                        warn!("{message}");
                     }
                     work.failure = Some(Problem::new(reason, message));
-                    let wait = Duration::from_millis(50 << work.attempts.min(7)).min(Duration::from_secs(if revokes {
-                        1
-                    } else {
-                        5
-                    }));
+                    let most = match held {
+                        Some(held) if held.lingering && held.grant.subjects.is_empty() => SLOWEST_RETRY,
+                        _ => Duration::from_secs(if revokes { 1 } else { 5 }),
+                    };
+                    let wait = Duration::from_millis(50 << work.attempts.min(10)).min(most);
                     self.retry(&key, wait, revokes);
                 }
             }
         }
         self.review(&key);
+    }
+
+    fn take_reply(&mut self, key: &BindingKey, binding: Binding, snapshot: &mut Snapshot) {
+        // Otherwise the watch has been here before us, and may have gone further.
+        if binding.version > self.cursors[usize::from(key.namespace.is_empty())] {
+            self.written.insert(key.clone(), Instant::now());
+            self.set(key.clone(), Some(binding), snapshot);
+        }
     }
 
     fn retry(&mut self, key: &BindingKey, wait: Duration, revokes: bool) {
@@ -324,4 +410,8 @@ impl Copies {
         };
         self.work.iter().filter(overdue).count()
     }
+}
+
+fn altered_wait(work: &Work) -> Duration {
+    Duration::from_secs(4 << work.alterations.min(4)).min(SLOWEST_RETRY)
 }

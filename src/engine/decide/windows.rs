@@ -112,7 +112,7 @@ pub(super) fn run(case: &Case, state: &mut State, Leave { approved, cap, withhel
         if window.granted {
             (verdict.phase, verdict.why) = (Phase::Active, "what the open window lends has changed");
             let (owner_uid, owner, from) = (delegation.uid.clone(), delegation.path().into(), window.start);
-            let mark = Mark { owner_uid, owner, due: Some(window.due), expires: window.end, hub: "".into() };
+            let mark = Mark { owner_uid, owner, due: Some(window.due), expires: window.end, ..Mark::default() };
             if !delegation.uses_authorizer() {
                 verdict.bindings = bindings(delegation, &loan, &mark, "", budget);
             }

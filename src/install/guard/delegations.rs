@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, or, owners, require, require_saying, same_accept};
+use super::policy::{
+    CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, annotation, or, owners, require, require_saying, same_accept,
+};
 use crate::{
-    api::{GROUP, RBAC, cel_is_cluster_wide},
+    api::{GROUP, HOME_NAMESPACE, RBAC, RESTORE_POINT, cel_is_cluster_wide},
     engine::{
         levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
         limits::OVER_LIMIT,
     },
+    install::NAME,
 };
 
 /// The end of a refusal that a delegation within its own namespace would not have met.
@@ -22,27 +25,33 @@ const HELD_BACK: [&str; 5] = ["InvalidSpec", "OutsidePolicy", "TooManySubjects",
 const GARBAGE_COLLECTORS: [&str; 2] =
     ["system:serviceaccount:kube-system:generic-garbage-collector", "system:kube-controller-manager"];
 
-/// Whether an update can give nobody anything: it suspends, revokes, removes destinations, or leaves the spec alone.
+/// Whether an update can give nobody anything: it suspends, revokes, removes or revokes destinations, or leaves the
+/// spec alone.
 fn only_takes_away() -> String {
     let (new, old) = ("dyn(object.spec)", "dyn(oldObject.spec)");
     let (suspended, revoked) = (or("object.spec.suspend", "false"), or("object.spec.revoked", "false"));
     let (to, was_to) = ("object.spec.destinationSubjects", "oldObject.spec.destinationSubjects");
+    let (out, was_out) = ("object.spec.?revokedSubjects.orValue([])", "oldObject.spec.?revokedSubjects.orValue([])");
     let (conditions, was_owned) = ("oldObject.?status.?conditions.orValue([])", owners("oldObject"));
     // It compares every field, so that one added later is guarded without being named here. An owner ends a delegation
     // by being deleted, so taking one off gives time, and so does adding a second.
     format!(
-        "{new}.all(key, key in ['suspend', 'revoked', 'destinationSubjects'] || (key in {old} && {new}[key] == {old}[key]))
+        "{new}.all(key, key in ['suspend', 'revoked', 'destinationSubjects', 'revokedSubjects'] || (key in {old} && {new}[key] == {old}[key]))
         && {old}.all(key, key in ['suspend', 'revoked'] || key in {new})
         && ({suspended} || !{})
-        && ({to} == {was_to} || (size({to}) < size({was_to}) && {to}.all(subject, subject in {was_to})
-            && ({suspended} || {revoked} || {conditions}.exists(it, it.type == 'Active' && it.status == 'True')
-                || !{conditions}.exists(it, it.reason in {}))))
-        && ({revoked} || ({} && (size({was_owned}) == 0 || {was_owned} == {} || request.userInfo.username in {})))",
+        && ({to} == {was_to} || (size({to}) < size({was_to}) && {to}.all(subject, subject in {was_to})))
+        && ({out} == {was_out} || (size({out}) > size({was_out}) && {was_out}.all(subject, subject in {out})))
+        && (({to} == {was_to} && {out} == {was_out}) || {suspended} || {revoked}
+            || {conditions}.exists(it, it.type == 'Active' && it.status == 'True') || !{conditions}.exists(it, it.reason in {}))
+        && ({revoked} || ({} && (size({was_owned}) == 0 || {was_owned} == {} || request.userInfo.username in {})
+            && ({} == {} || request.userInfo.username == 'system:serviceaccount:{HOME_NAMESPACE}:{NAME}' || {IS_CONTROLLER})))",
         or("oldObject.spec.suspend", "false"),
         json!(HELD_BACK),
         same_accept(),
         owners("object"),
         json!(GARBAGE_COLLECTORS),
+        annotation("object", RESTORE_POINT),
+        annotation("oldObject", RESTORE_POINT),
     )
 }
 

@@ -12,6 +12,8 @@ use crate::{
 /// More than this many characters are not searched, which would cost more than an expression may.
 const SEARCHED: usize = 500_000;
 const MAX_OWNERS: usize = 16;
+/// Kubernetes takes 256 KiB, and a restore point must fit.
+const MAX_ANNOTATIONS: usize = 252 * 1024;
 
 /// The bytes of JSON that a text stands for, which CEL has made of a value. The API server writes some characters as six.
 fn bytes(part: &str) -> String {
@@ -85,6 +87,14 @@ pub fn metadata() -> Policy {
             ),
             size_limit("spec", "variables.most", MAX_SPEC_BYTES, "make it smaller"),
             require(
+                &format!(
+                    "size(variables.metadata) * 4 <= {MAX_ANNOTATIONS} || size(bytes({})) <= {MAX_ANNOTATIONS}
+                    || (oldObject != null && object.metadata.?annotations == oldObject.metadata.?annotations)",
+                    text("object.metadata.?annotations.orValue({})")
+                ),
+                &format!("The annotations are past the limit of {} KiB: remove some.", MAX_ANNOTATIONS / 1024),
+            ),
+            require(
                 &format!("size(variables.owners) <= {MAX_OWNERS} || size(variables.owners) <= size(variables.old_owners)"),
                 &format!("It has more than {MAX_OWNERS} owners: remove some from metadata.ownerReferences."),
             ),
@@ -97,6 +107,5 @@ pub fn metadata() -> Policy {
                 "To give this an owner you need `delete` on it, since it is deleted with its owner.",
             ),
         ],
-        ..Policy::default()
     }
 }

@@ -8,7 +8,7 @@ mod policy;
 mod wildcards;
 mod workspaces;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 pub use self::workspaces::creator_stamp;
 use self::{
@@ -17,7 +17,10 @@ use self::{
     workspaces::{namespaces, system_workspaces, workspaces},
 };
 use super::levels::AGGREGATE_TO;
-use crate::api::{ARRIVE_BY, GROUP, MANAGED_BY, MANAGER, RBAC};
+use crate::{
+    api::{ARRIVE_BY, GROUP, MANAGED_BY, MANAGER, MARK, OWNER_UID, RBAC},
+    engine::binding::MAX_NAME,
+};
 
 /// The guard refuses a dry run of a lent binding of this name, whoever asks. That shows that it is being enforced.
 pub const PROBE: &str = "sad-guard-probe";
@@ -111,8 +114,13 @@ fn written_by_controller() -> Value {
         or("object.metadata.finalizers", "[]"),
         or("oldObject.metadata.finalizers", "[]"),
     );
+    // It is gone by this write, whatever a mutator adds to it.
+    let finishes_deleting = format!(
+        "oldObject != null && has(oldObject.metadata.deletionTimestamp) && size({}) == 0",
+        or("object.metadata.finalizers", "[]")
+    );
     require(
-        &format!("({only_drops_finalizers}) || {IS_CONTROLLER}"),
+        &format!("({finishes_deleting}) || ({only_drops_finalizers}) || {IS_CONTROLLER}"),
         &format!(
             "Only the controller may create or change a lent binding: {CONTROLLERS_RIGHT}. Edit its delegation instead."
         ),
@@ -126,13 +134,22 @@ pub fn for_remote() -> [Value; 2] {
         .objects()
 }
 
+/// It covers whatever [`crate::cluster::bindings`] may take for ours, before or after the write.
 fn on_lent_bindings(name: &'static str) -> Policy {
+    let lent = format!(
+        "[object, oldObject].exists(it, it != null && (it.metadata.?labels[?'{MANAGED_BY}'].orValue('') == '{MANAGER}'
+        || (it.metadata.?name.orValue('').matches('-[0-9a-f]{{12}}$')
+            && (request.resource.resource == 'clusterrolebindings' || size(it.metadata.name) == {MAX_NAME}
+                || it.metadata.name.contains('-' + request.namespace + '-'))
+            && (it.metadata.?labels[?'{OWNER_UID}'].hasValue() || it.metadata.?annotations[?'{MARK}'].hasValue()
+                || it.metadata.?managedFields.orValue([]).exists(writer, writer.?manager.orValue('') == '{MANAGER}')))))"
+    );
     Policy {
         name,
         group: RBAC,
         resources: &["rolebindings", "clusterrolebindings"],
         operations: &["CREATE", "UPDATE"],
-        labels: Some(json!({MANAGED_BY: MANAGER})),
+        condition: Some(lent),
         ..Policy::default()
     }
 }

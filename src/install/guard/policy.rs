@@ -16,8 +16,6 @@ pub struct Policy {
     pub group: &'static str,
     pub resources: &'static [&'static str],
     pub operations: &'static [&'static str],
-    /// Limits it to objects that have these labels, before or after the write.
-    pub labels: Option<Value>,
     /// Limits it to requests for which this holds.
     pub condition: Option<String>,
     pub variables: Vec<(&'static str, String)>,
@@ -31,7 +29,7 @@ impl Policy {
             "failurePolicy": "Fail",
             "matchConstraints": {
                 "matchPolicy": "Equivalent", "namespaceSelector": {},
-                "objectSelector": self.labels.map_or_else(|| json!({}), |labels| json!({"matchLabels": labels})),
+                "objectSelector": {},
                 "resourceRules": [{"apiGroups": [self.group], "apiVersions": ["*"], "resources": self.resources, "operations": self.operations, "scope": "*"}],
             },
             "validations": self.validations,

@@ -40,7 +40,6 @@ pub fn workspaces() -> Policy {
             ),
             require(&format!("!object.spec.?system.orValue(false) || {MAY_ESCALATE}"), "To create a system workspace you need `escalate` on clusterroles."),
         ],
-        ..Policy::default()
     }
 }
 
