@@ -112,7 +112,10 @@ fn past_a_namespaces_totals_the_next_delegation_stalls_until_an_administrator_ra
     let lend = |name: &str| owner.create(&s.delegation(name, &format!("{{{VIEW}}}")));
     for (limit, name) in [("namespace-spec-bytes=12000", "spec"), ("namespace-loan-bytes=9000", "loan")] {
         let controller = s.launch().with(&format!("--limit {limit}")).start();
-        let all = [0, 1, 2].map(|index| lend(&format!("{name}{index}"))).map(|each| (s.status(&each), each));
+        let all = [0, 1, 2].map(|index| {
+            let each = lend(&format!("{name}{index}"));
+            (s.status(&each), each)
+        });
         assert_eq!((&all[0].0["phase"], &all[1].0["phase"]), (&json!("Active"), &json!("Active")), "{limit}");
         assert!(s.reason(&all[2].1, "Stalled", "OverLimit").contains(limit));
         assert!(s.can(&format!("$-{name}1")) && !s.can(&format!("$-{name}2")));

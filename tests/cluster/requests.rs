@@ -262,11 +262,12 @@ fn break_glass_raises_a_warning_and_no_edit_stretches_or_restarts_it() {
     s.allowed("$-alice");
     assert_eq!(wait_for("it is an Event", || s.events(&request, "BreakGlass").pop())["type"], "Warning");
     assert!(s.controller().metric("sad_break_glass_total") >= 1.0);
-    let end = s.status(&request)["windowEnd"].clone();
+    let end = s.phase(&request, "Active")["windowEnd"].clone();
     for patch in ["{suspend: true}", "{suspend: false}", "{triggers: [{kind: Time, value: 1s}]}", "{deletionTime: 1h}"]
     {
         alice.patch(&request, &s.yaml(&format!("spec: {patch}")));
-        let status = s.status(&request);
+        // A suspension is reported before the rest of the edit has been judged.
+        let status = s.until(&request, "it is judged", |it| it["phase"] != "Suspended" || it["request"].is_object());
         assert!(status["windowEnd"] == end || status["phase"] == "Completed", "{patch}: {status}");
     }
     s.phase(&request, "Completed");
