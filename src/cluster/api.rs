@@ -17,7 +17,7 @@ use super::{
     resource::escape,
     server_clock::ServerClock,
 };
-use crate::{connection::Settings, text::plain};
+use crate::{api::API_VERSION, connection::Settings, text::plain};
 
 const JSON: &str = "application/json";
 /// The API server gives a list a minute. A page is asked for a second time after a third of that.
@@ -25,6 +25,8 @@ const LIST_DEADLINE: Duration = Duration::from_secs(60);
 /// The most objects in a page, and the size that later pages aim for where objects turn out to be large.
 const PAGE: usize = 500;
 const PAGE_BYTES: usize = 16 << 20;
+/// What an item is counted as besides its text, since even an empty one takes memory.
+const ITEM_BYTES: usize = 500;
 /// A remote cluster is not trusted to end a list.
 const REMOTE_LIST_BYTES: usize = 256 << 20;
 
@@ -89,6 +91,11 @@ impl Api {
         Self { most_listed: REMOTE_LIST_BYTES, ..Self::new(settings, patience) }
     }
 
+    /// For a list that should hold one object.
+    pub(super) fn expecting_little(&self) -> Self {
+        Self { most_listed: 1 << 20, ..self.clone() }
+    }
+
     /// The same credentials, on connections of its own.
     pub fn separate(&self) -> Self {
         Self { line: Arc::new(Line::new(self.line.transport.settings.clone(), self.patience)), ..*self }
@@ -130,7 +137,8 @@ impl Api {
     }
 
     pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &Value) -> Result<T, ApiError> {
-        let repeatable = body["metadata"]["generateName"].is_null();
+        // Whoever makes one of ours would take "already exists" for a failure, while it lends.
+        let repeatable = body["metadata"]["generateName"].is_null() && body["apiVersion"] != API_VERSION;
         self.exchange(Call { repeatable, ..write(Method::POST, path, JSON, encode(body)?) }).await
     }
 
@@ -146,7 +154,9 @@ impl Api {
     /// A JSON patch. The API server applies it again if the object changes meanwhile, so writes that its `test`s do not
     /// look at cannot keep it out. One that fails a test is refused with 422.
     pub async fn patch<T: DeserializeOwned>(&self, path: &str, operations: &[Value]) -> Result<T, ApiError> {
-        self.call(Method::PATCH, path, "application/json-patch+json", encode(&operations)?).await
+        // A second would fail its tests because the first had been made, and its caller would make the edit again.
+        let call = write(Method::PATCH, path, "application/json-patch+json", encode(&operations)?);
+        self.exchange(Call { repeatable: false, ..call }).await
     }
 
     /// A server-side apply that takes over any field in conflict.
@@ -252,7 +262,11 @@ impl Api {
             if size > room {
                 return Err(garbled(format!("its list is past the limit of {} MiB", self.most_listed >> 20)));
             }
-            reader.feed(&data, take).map_err(garbled)?;
+            let mut take = |item| {
+                size += ITEM_BYTES;
+                take(item);
+            };
+            reader.feed(&data, &mut take).map_err(garbled)?;
         }
         Ok((reader.finish(take).map_err(garbled)?, size))
     }

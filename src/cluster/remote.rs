@@ -20,7 +20,11 @@ const DEADLINE: Duration = Duration::from_secs(5);
 
 /// Tells one cluster from another, whatever address it is reached at: the UID of its `kube-system` namespace.
 pub async fn identity(api: &Api) -> Result<String, ApiError> {
-    let found = api.list::<Bare>(&Query::new(NAMESPACES.all("")).named("kube-system").metadata_only(true)).await?.pop();
+    let found = api
+        .expecting_little()
+        .list::<Bare>(&Query::new(NAMESPACES.all("")).named("kube-system").metadata_only(true))
+        .await?
+        .pop();
     found
         .map(|namespace| namespace.metadata.uid)
         .ok_or_else(|| ApiError::Garbled("it has no namespace kube-system".into()))

@@ -157,7 +157,7 @@ pub async fn watch_tenants<W: Wire>(
                 watch.version.clear();
             }
             (watch.current, watch.doubted) = (false, true);
-            let asked = error.retry_after().filter(|_| !watch.version.is_empty()).unwrap_or_default();
+            let asked = error.retry_after().unwrap_or_default();
             (watch.deliver)(Update::Health(Health::Broken { since: watch.heard, error }));
             pause = if started.elapsed() > LIFETIME / 2 { Duration::ZERO } else { pause };
             pause = (pause * 2).clamp(Duration::from_millis(50), Duration::from_secs(1));

@@ -18,7 +18,7 @@ use super::{
 use crate::text::{plain, quoted};
 
 /// How often files are read again.
-const FILES_LAST: Duration = Duration::from_secs(50);
+pub const FILES_LAST: Duration = Duration::from_secs(50);
 /// Credentials that are refused, or a plugin that fails, are tried afresh no more often than this.
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -143,6 +143,7 @@ fn token(user: &Entry) -> Result<Option<String>, String> {
         let unread = |error| format!("tokenFile: cannot read {}: {error}", plain(&path.to_string_lossy()));
         return match stored {
             Ok(token) if !token.is_empty() => Ok(Some(token)),
+            Ok(_) if written.is_none() => Err(unread(std::io::Error::other("it is empty"))),
             Err(error) if written.is_none() => Err(unread(error)),
             _ => Ok(written),
         };

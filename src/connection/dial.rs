@@ -58,18 +58,23 @@ impl Dialer {
             if let Some((user, password)) = proxy.socks_login() {
                 socks = socks.with_auth(user.into(), password.into());
             }
-            Ok(plain(socks.call(target).await.map_err(|error| format!("its proxy failed: {error}"))?))
+            Ok(plain(socks.call(target).await.map_err(|error| failed(&error))?))
         } else if secure {
             let mut tunnel = Tunnel::new(proxy.uri().clone(), connector);
             if let Some(authorization) = proxy.authorization() {
                 tunnel = tunnel.with_auth(authorization);
             }
-            let inner = tunnel.call(target).await.map_err(|error| format!("its proxy failed: {error}"))?;
+            let inner = tunnel.call(target).await.map_err(|error| failed(&error))?;
             Ok(Stream { inner, forwards: false })
         } else {
             Ok(Stream { inner: connector.call(proxy.uri().clone()).await?, forwards: true })
         }
     }
+}
+
+fn failed(error: &(dyn std::error::Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |error| error.source()).take(16).last().unwrap_or(error);
+    format!("its proxy failed: {root}")
 }
 
 impl Service<Uri> for Dialer {

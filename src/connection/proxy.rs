@@ -27,6 +27,8 @@ impl Proxy {
             _ => return Ok(None),
         };
         let known = ["http://", "https://", "socks5://", "socks5h://"].iter().any(|scheme| url.starts_with(scheme));
+        // A password may hold an @.
+        let url = url.replacen('@', "%40", url.matches('@').count().saturating_sub(1));
         let intercept = known.then(|| Matcher::builder().all(url).build().intercept(server)).flatten();
         let unusable = || format!("{field} is not a proxy's address: start it with http://, https:// or socks5://");
         intercept.map(|it| Some(Self(it))).ok_or_else(unusable)

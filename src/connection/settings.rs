@@ -17,6 +17,7 @@ use crate::text::quoted;
 
 /// Where a pod finds its credentials.
 const POD: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
+const MAX_HEADERS: usize = 2_000;
 
 /// What flags say in place of the kubeconfig.
 #[derive(Default)]
@@ -84,7 +85,11 @@ impl Settings {
             headers,
             // Credentials are never sent in the clear.
             login: if secure { login } else { Login::default() },
-            verifier: Arc::new(Verifier::new(authority.as_deref().filter(|_| secure), insecure && secure)?),
+            verifier: Arc::new(Verifier::new(
+                authority.as_deref().filter(|_| secure),
+                cluster.path("certificate-authority")?,
+                insecure && secure,
+            )?),
             server_name: server_name
                 .map(|it| ServerName::try_from(it.to_owned()).map_err(|_| unnamed(it)))
                 .transpose()?,
@@ -120,7 +125,13 @@ fn impersonation(user: &Entry, overrides: &Overrides) -> Result<HeaderMap, Strin
     let extra = user.part("as-user-extra");
     for key in extra.fields.as_object().into_iter().flat_map(|fields| fields.keys()) {
         let header = format!("extra-{}", utf8_percent_encode(&key.to_ascii_lowercase(), NON_ALPHANUMERIC));
-        all.extend(extra.texts(key)?.into_iter().map(|value| (header.clone(), value)));
+        let values = extra.texts(key)?;
+        if header.len() > 1_000 || all.len() + values.len() > MAX_HEADERS {
+            return Err(format!(
+                "as-user-extra is past the limit of {MAX_HEADERS} values, or has a long key: shorten it"
+            ));
+        }
+        all.extend(values.into_iter().map(|value| (header.clone(), value)));
     }
     if name.is_empty() && !all.is_empty() {
         return Err("as-groups, as-uid and as-user-extra need a user to act as: set `as`".into());
@@ -132,7 +143,7 @@ fn impersonation(user: &Entry, overrides: &Overrides) -> Result<HeaderMap, Strin
         let name = HeaderName::try_from(format!("impersonate-{part}")).map_err(|_| unfit())?;
         let value = HeaderValue::from_bytes(value.as_bytes()).map_err(|_| unfit())?;
         // A map of headers panics if it is extended past its limit.
-        headers.try_append(name, value).ok().filter(|_| headers.len() <= 2_000).ok_or_else(unfit)?;
+        headers.try_append(name, value).ok().filter(|_| headers.len() <= MAX_HEADERS).ok_or_else(unfit)?;
     }
     Ok(headers)
 }

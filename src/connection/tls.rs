@@ -1,6 +1,10 @@
 //! TLS that accepts what Go's does, where rustls alone is stricter for no gain in safety.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    path::PathBuf,
+    sync::{Arc, LazyLock, Mutex, PoisonError},
+    time::Instant,
+};
 
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
@@ -15,12 +19,12 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
-use super::p521;
+use super::{credentials::FILES_LAST, kubeconfig::read_file, p521};
 
 static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> =
     LazyLock::new(|| p521::added_to(provider().signature_verification_algorithms));
-static SYSTEM: LazyLock<Authorities> =
-    LazyLock::new(|| Authorities::new(rustls_native_certs::load_native_certs().certs));
+static SYSTEM: LazyLock<Arc<Authorities>> =
+    LazyLock::new(|| Authorities::new(rustls_native_certs::load_native_certs().certs).into());
 
 #[allow(
     deprecated,
@@ -47,14 +51,15 @@ impl Authorities {
 /// Whom a server's certificate must come from.
 #[derive(Debug)]
 pub enum Verifier {
-    Given(Authorities),
+    /// With when they were read, and the file that they are read from again, so that they can be rotated.
+    Given(Mutex<(Arc<Authorities>, Instant)>, Option<PathBuf>),
     System,
     /// `insecure-skip-tls-verify`.
     Anyone,
 }
 
 impl Verifier {
-    pub fn new(authority: Option<&[u8]>, insecure: bool) -> Result<Self, String> {
+    pub fn new(authority: Option<&[u8]>, file: Option<PathBuf>, insecure: bool) -> Result<Self, String> {
         match (authority.map(|pem| Authorities::new(certificates(pem))), insecure) {
             (Some(_), true) => {
                 Err("it has both a certificate-authority and insecure-skip-tls-verify: remove one".into())
@@ -62,10 +67,24 @@ impl Verifier {
             (Some(given), false) if given.roots.is_empty() => {
                 Err("certificate-authority holds no certificate: give one in PEM".into())
             }
-            (Some(given), false) => Ok(Self::Given(given)),
+            (Some(given), false) => Ok(Self::Given(Mutex::new((given.into(), Instant::now())), file)),
             (None, true) => Ok(Self::Anyone),
             (None, false) => Ok(Self::System),
         }
+    }
+
+    /// `None` if anyone will do.
+    fn authorities(&self, now: Instant) -> Option<Arc<Authorities>> {
+        let (mut known, file) = match self {
+            Self::Given(known, file) => (known.lock().unwrap_or_else(PoisonError::into_inner), file),
+            Self::System => return Some(SYSTEM.clone()),
+            Self::Anyone => return None,
+        };
+        if let Some(file) = file.as_ref().filter(|_| now > known.1 + FILES_LAST) {
+            let fresh = read_file(file).ok().map(|pem| Authorities::new(certificates(&pem)));
+            *known = (fresh.filter(|it| !it.roots.is_empty()).map_or_else(|| known.0.clone(), Arc::new), now);
+        }
+        Some(known.0.clone())
     }
 }
 
@@ -78,11 +97,8 @@ impl ServerCertVerifier for Verifier {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Authorities { roots, certificates } = match self {
-            Self::Given(given) => given,
-            Self::System => &SYSTEM,
-            Self::Anyone => return Ok(ServerCertVerified::assertion()),
-        };
+        let Some(authorities) = self.authorities(Instant::now()) else { return Ok(ServerCertVerified::assertion()) };
+        let Authorities { roots, certificates } = &*authorities;
         let parsed = ParsedCertificate::try_from(leaf)?;
         match verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, ALGORITHMS.all) {
             // The server's own certificate is the authority. Its dates are checked before either of these is found.
@@ -130,7 +146,7 @@ fn certificates(pem: &[u8]) -> Vec<CertificateDer<'static>> {
     CertificateDer::pem_slice_iter(pem).flatten().collect()
 }
 
-/// A client's certificate and key, from PEM. The certificate is sent unread, so it may be of any version.
+/// A client's certificate and key, from PEM. The certificate may be of any version.
 pub fn certified(chain: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>, String> {
     let chain = Some(certificates(chain)).filter(|chain| !chain.is_empty());
     let chain = chain.ok_or("client-certificate holds no certificate: give one in PEM")?;
@@ -138,7 +154,11 @@ pub fn certified(chain: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>, String> 
         PrivateKeyDer::from_pem_slice(key).map_err(|_| "client-key holds no key: give one in PEM, unencrypted")?;
     let key = ring::sign::any_supported_type(&key).ok().or_else(|| p521::signing_key(&key));
     let key = key.ok_or("client-key cannot be used: use RSA of 2048 to 4096 bits, Ed25519, P-256, P-384 or P-521")?;
-    Ok(Arc::new(CertifiedKey::new(chain, key)))
+    let certified = CertifiedKey::new(chain, key);
+    if certified.keys_match() == Err(rustls::InconsistentKeys::KeyMismatch.into()) {
+        return Err("client-key is not the key of client-certificate: give the two that go together".into());
+    }
+    Ok(Arc::new(certified))
 }
 
 pub fn config(verifier: Arc<Verifier>, certificate: Option<Arc<CertifiedKey>>) -> Result<ClientConfig, Error> {
@@ -152,4 +172,20 @@ pub fn config(verifier: Arc<Verifier>, certificate: Option<Arc<CertifiedKey>>) -
     };
     config.resumption = Resumption::disabled();
     Ok(config)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_authority_file_is_read_again_and_one_that_is_empty_changes_nothing() {
+        let [old, new] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["a".to_owned()]).unwrap().cert);
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let verifier = Verifier::new(Some(old.pem().as_bytes()), Some(file.path().into()), false).unwrap();
+        let after = |turns| verifier.authorities(Instant::now() + FILES_LAST * turns).unwrap().certificates[0].clone();
+        assert_eq!(after(2), *old.der());
+        std::fs::write(&file, new.pem()).unwrap();
+        assert_eq!((after(2), after(4)), (old.der().clone(), new.der().clone()));
+    }
 }

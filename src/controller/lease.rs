@@ -70,6 +70,8 @@ pub struct Elector {
     duration: Duration,
     /// How long the last write took.
     lag: Duration,
+    /// When the mandate of the last good write ends.
+    end: Instant,
     /// The Lease as last read or written. `None` if there is none.
     lease: Option<(String, LeaseSpec)>,
 }
@@ -82,6 +84,7 @@ impl Elector {
             identity: format!("{host}_{}", random_hex(6)?),
             duration,
             lag: Duration::ZERO,
+            end: Instant::now(),
             lease: None,
         })
     }
@@ -214,7 +217,9 @@ impl Elector {
             spec.lease_transitions = spec.lease_transitions.saturating_add(version.is_some().into());
         }
         spec.holder_identity = if held { self.identity.clone() } else { String::new() };
-        (spec.renew_time, spec.lease_duration_seconds) = (now, self.duration.max(lag * 5).as_secs());
+        // If the reply is lost, the mandate that we have runs on, so a standby must wait for that one too.
+        let left = self.end.saturating_duration_since(sent).mul_f64(1.1).as_secs() + 1;
+        (spec.renew_time, spec.lease_duration_seconds) = (now, self.duration.max(lag * 5).as_secs().max(left));
         let body = json!({"apiVersion": LEASES.api_version, "kind": LEASES.kind, "metadata": {"name": NAME, "resourceVersion": version}, "spec": spec});
         let stored = match version {
             Some(_) => api.replace(&LEASES.one(home, NAME), &body).await?,
@@ -224,7 +229,8 @@ impl Elector {
         let stored = read(&stored);
         let seconds = spec.lease_duration_seconds.min(stored.1.lease_duration_seconds);
         (self.lease, self.lag) = (Some(stored), sent.elapsed().min(WRITE_DEADLINE));
-        Ok(sent + Duration::from_secs(seconds) * 2 / 3)
+        self.end = sent + Duration::from_secs(seconds) * 2 / 3;
+        Ok(self.end)
     }
 
     fn complain(&self, error: &dyn std::fmt::Display) {

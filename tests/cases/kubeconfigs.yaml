@@ -58,6 +58,7 @@
 - {name: P-521 in SEC1, user: {token: null, client-certificate: p521.crt, client-key: p521-sec1.key}, is: p521 default}
 - {name: version 1, user: {token: null, client-certificate: v1.crt, client-key: v1.key}, is: v1 default}
 - {name: one file for both, user: {token: null, client-certificate: both.pem, client-key: both.pem}, is: p256 default}
+- {name: another's key, user: {token: null, client-certificate: p256.crt, client-key: v1.key}, is: 'refused: is not the key of'}
 - {name: no key, user: {token: null, client-certificate: p256.crt}, is: 'refused: set client-key'}
 - {name: a token file that ends in a line break, files: {token: "$TOKEN\n"}, user: {token: null, tokenFile: token}, is: $ACCOUNT default}
 - {name: a token file beside a token, files: {token: $TOKEN}, user: {token: stale, tokenFile: token}, is: $ACCOUNT default}
@@ -84,8 +85,8 @@
 - {name: a provider that is gone, user: {token: null, auth-provider: {name: gcp}}, is: 'refused: use its exec plugin'}
 
 - {name: SOCKS, cluster: {server: 'https://api.localhost:1', tls-server-name: 127.0.0.1, proxy-url: 'socks5://$PROXY'}, is: $ACCOUNT default}
-- {name: SOCKS with a password, cluster: {server: 'https://127.0.0.1:1', proxy-url: 'socks5://me:secret@$GUARDED'}, is: $ACCOUNT default}
-- {name: CONNECT with a password, cluster: {server: 'https://127.0.0.1:1', proxy-url: 'http://me:secret@$GUARDED'}, is: $ACCOUNT default}
+- {name: SOCKS with a password, cluster: {server: 'https://127.0.0.1:1', proxy-url: 'socks5://me:se@cret@$GUARDED'}, is: $ACCOUNT default}
+- {name: CONNECT with a password, cluster: {server: 'https://127.0.0.1:1', proxy-url: 'http://me:se@cret@$GUARDED'}, is: $ACCOUNT default}
 - {name: CONNECT with a wrong one, cluster: {proxy-url: 'http://me:hunter2@$GUARDED'}, is: 'refused: its proxy failed'}
 - {name: an unknown kind of proxy, cluster: {proxy-url: 'ftp://$PROXY'}, is: 'refused: proxy-url'}
 - {name: HTTPS_PROXY, cluster: {server: 'https://api.localhost:1', tls-server-name: 127.0.0.1}, env: {HTTPS_PROXY: $PROXY}, is: $ACCOUNT default}

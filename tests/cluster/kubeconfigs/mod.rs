@@ -77,7 +77,7 @@ fn kubectl_and_sad_agree_on_each_kubeconfig() {
             json!({"clientCertificateData": read("p256.crt"), "clientKeyData": read("p256.key")}).to_string(),
         ),
         ("$DIR", dir.display().to_string()),
-        ("$GUARDED", tunnel::start(port, Some("me:secret"))),
+        ("$GUARDED", tunnel::start(port, Some("me:se@cret"))),
         ("$PLAIN", plain.url.replace("http://", "")),
         ("$PORT", port.to_string()),
         ("$PROXY", tunnel::start(port, None)),
