@@ -49,8 +49,8 @@ pub async fn teams_of(api: &Api, subject: Option<&Destination>, views: &[View]) 
 
 pub async fn memberships(api: &Api, subject: Option<&Destination>, views: &[View]) -> Vec<Membership> {
     let Some(Destination::Named(subject)) = subject else { return Vec::new() };
-    let destinations = views.iter().filter_map(View::plan).flat_map(|plan| &plan.destinations);
-    let names: BTreeSet<&String> =
+    let destinations = views.iter().flat_map(View::destinations);
+    let names: BTreeSet<String> =
         destinations.filter_map(|it| if let Destination::Team(name) = it { Some(name) } else { None }).collect();
     let mut teams = Vec::new();
     for name in names {
@@ -59,9 +59,9 @@ pub async fn memberships(api: &Api, subject: Option<&Destination>, views: &[View
             let by_name = members(&team, &mut Findings::default()).contains(subject);
             (by_name, subject.kind != SubjectKind::Group && !team.groups.is_empty())
         };
-        let (by_name, through_group) = api.get(&TEAMS.one("", name)).await.map_or((true, true), ways);
+        let (by_name, through_group) = api.get(&TEAMS.one("", &name)).await.map_or((true, true), ways);
         if by_name || through_group {
-            teams.push(Membership { team: Destination::Team(name.clone()), by_name, through_group });
+            teams.push(Membership { team: Destination::Team(name), by_name, through_group });
         }
     }
     teams

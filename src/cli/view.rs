@@ -15,7 +15,8 @@ use crate::{
         wire::Stored,
     },
     engine::{
-        plan::{Delegation, Plan},
+        fault::Findings,
+        plan::{Delegation, Destination, Plan},
         state::State,
     },
     text::{plain, quoted},
@@ -94,6 +95,13 @@ impl View {
 
     pub fn plan(&self) -> Option<&Plan> {
         self.delegation.plan.as_ref().ok()
+    }
+
+    /// Those of an invalid spec too: it could be mended.
+    pub fn destinations(&self) -> Vec<Destination> {
+        let compile = |each| Destination::compile(each, "", &self.delegation.namespace, &mut Findings::default());
+        let written = || self.delegation.spec.destination_subjects.iter().filter_map(compile).collect();
+        self.plan().map_or_else(written, |plan| plan.destinations.clone())
     }
 
     pub fn zone(&self) -> TimeZone {

@@ -68,9 +68,9 @@ pub struct StoredState {
     pub confirmed: Option<Instant>,
     pub token: String,
     pub finalizers: Vec<String>,
-    /// The key of its restore point, and of one that could not be stored.
+    /// The key of its restore point, and of one that could not be stored, with when to try that again.
     pub restore_point: Option<u64>,
-    pub refused_point: Option<u64>,
+    pub refused_point: Option<(u64, Instant)>,
     /// What our last write said, how often in a row we have said it, and when we may again.
     pub last_write: Option<(u64, u32, Instant)>,
     spec: u64,

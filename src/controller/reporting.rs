@@ -99,7 +99,9 @@ impl Reactor {
         failures.extend(entry.creation_failure.clone());
         // Where they are is not said, since its author may have no right to know.
         let copied: usize = self.sites().map(|site| site.copies.copied(Some(uid))).sum();
-        failures.extend((copied > 0).then(|| {
+        // Anyone can make what looks like a copy, so it hides no other reason.
+        let is_well = failures.is_empty() && verdict.stall.is_none() && verdict.problems.is_empty();
+        failures.extend((copied > 0 && is_well).then(|| {
             let cure = "`sad sweep --dry-run` names each. Delete it, and have that software skip lent bindings";
             let copied = count(copied, "binding");
             Problem::new(

@@ -24,6 +24,7 @@ use crate::{
 
 /// A delegation whose watched objects churn records them once in this long, after a burst of five.
 const PACE: Duration = Duration::from_secs(1);
+const POINT_RETRY: Duration = Duration::from_secs(60);
 
 enum Sync {
     Status(Value),
@@ -63,7 +64,10 @@ impl Reactor {
         else {
             return;
         };
-        let Some((sync, content)) = next_sync(entry, clear, &self.sealer) else { return };
+        let Some((sync, content)) = next_sync(entry, clear, &self.sealer) else {
+            let retry = entry.stored.refused_point.filter(|(_, at)| *at > Instant::now());
+            return retry.into_iter().for_each(|(_, at)| self.outbox.delay_status(uid, at));
+        };
         // Other software has undone or altered this very write, and would again.
         if let Some((_, _, again)) = entry.stored.last_write.filter(|last| last.0 == content && last.2 > Instant::now())
         {
@@ -100,8 +104,8 @@ impl Reactor {
             None => false,
         };
         // The finalizer must not wait for it.
-        if point.is_some() && refused {
-            entry.stored.refused_point = point;
+        if let Some(point) = point.filter(|_| refused) {
+            entry.stored.refused_point = Some((point, Instant::now() + POINT_RETRY));
             self.shared.metrics.error("status");
             let delegation = entry.delegation.path();
             tracing::warn!(delegation, "cannot store {RESTORE_POINT}, so a restored backup would start it afresh");
@@ -156,7 +160,8 @@ fn finalizers(entry: &Entry, clear: bool) -> Option<Vec<&str>> {
 
 /// The key of the restore point that it should have, if that differs.
 fn new_point(entry: &Entry) -> Option<u64> {
-    let is_new = |key: &u64| ![entry.stored.restore_point, entry.stored.refused_point].contains(&Some(*key));
+    let refused = entry.stored.refused_point.filter(|(_, until)| *until > Instant::now()).map(|(key, _)| key);
+    let is_new = |key: &u64| ![entry.stored.restore_point, refused].contains(&Some(*key));
     RestorePoint::key(&entry.delegation, &entry.memory.state).filter(is_new)
 }
 

@@ -155,7 +155,8 @@ pub async fn stand_by(shared: Shared, delay: Duration) {
                         warn!("cannot remove {key}, and will keep trying: {error}");
                     }
                     if !expiring.bindings.contains_key(&key) {
-                        expiring.insert(key, binding, plus(shared.clock.now(), RETRY));
+                        let wait = if binding.is_emptied() { RETRY * 60 } else { RETRY };
+                        expiring.insert(key, binding, plus(shared.clock.now(), wait));
                     }
                 } else {
                     failing.remove(&key);

@@ -87,6 +87,13 @@ pub struct Binding {
     pub changed_marks: u8,
 }
 
+impl Binding {
+    /// It will not go, and gives nobody anything.
+    pub fn is_emptied(&self) -> bool {
+        self.lingering && self.grant.subjects.is_empty()
+    }
+}
+
 impl Grant {
     pub fn expires(&self) -> Option<Timestamp> {
         self.mark.as_ref()?.expires

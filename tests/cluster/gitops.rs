@@ -88,3 +88,18 @@ fn a_dry_run_prints_a_manifest_that_can_be_applied() {
     s.plane.kubectl().feed("apply -f -", print().as_bytes()).ok();
     s.allowed("$-alice");
 }
+
+#[test]
+fn a_subject_is_revoked_from_what_is_invalid_for_now_and_a_requester_cannot_undo_it() {
+    let s = Scene::shared();
+    s.create("Team", "/$", "spec: {users: [$-alice, $-bob]}");
+    let broken = s.lend("broken", "{destinationSubjects: [{kind: Team, name: $}], timeZone: Nowhere}");
+    crate::requests::policy(&s, "{approvals: 0}");
+    let request = crate::requests::ask(&s, "page", "{}");
+    s.user("$-alice").patch(&request, &s.yaml(&format!("spec: {THREE}")));
+    s.phase(&request, "Invalid");
+    s.sad().run(&s.text("revoke --subject $-alice -n $")).ok();
+    s.edit(&broken, "{timeZone: null}");
+    s.allowed("$-bob");
+    assert!(!s.can("$-alice") && s.status(&request)["phase"] == "Revoked");
+}

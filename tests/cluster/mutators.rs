@@ -175,8 +175,32 @@ fn a_copy_is_never_lent_onward_and_is_reported() {
     s.sad().run(&s.text("revoke alice -n $")).refused("other software has copied its access");
     s.denied("$-alice");
     assert_eq!(s.admin.reread(&marked), Some(marked.clone()));
-    [marked, bare].iter().for_each(|copy| s.admin.delete(copy));
+    s.admin.delete(&marked);
     assert!(
         s.until(&delegation, "no copy is left", |status| !status.to_string().contains("Copied"))["phase"] == "Revoked"
     );
+    for command in ["revoke alice -n $", "revoke --subject $-alice -n $"] {
+        s.sad().run(&s.text(command)).refused(&s.text("delete RoleBinding $-c/alice-reader"));
+    }
+    s.admin.delete(&bare);
+    s.sad().run(&s.text("revoke alice -n $")).ok();
+}
+
+#[test]
+fn a_tenant_cannot_pass_a_binding_off_as_lent() {
+    let s = Scene::shared();
+    let owner = s.owner();
+    let body = "{roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: view}, subjects: [{kind: User, name: a}]}";
+    let theirs = owner.create(&s.object("RoleBinding", "x-$-0123456789ab", body));
+    let us = json!({
+        "manager": "sad", "operation": "Update", "apiVersion": "rbac.authorization.k8s.io/v1",
+        "fieldsType": "FieldsV1", "fieldsV1": {"f:subjects": {}},
+    });
+    for metadata in [
+        json!({"managedFields": [us]}),
+        json!({"labels": {"authz.sad/owner-uid": "u"}}),
+        json!({"annotations": {"authz.sad/mark": "{}"}}),
+    ] {
+        refused(owner.try_patch(&theirs, &json!({"metadata": metadata})), "Only the controller may");
+    }
 }

@@ -7,7 +7,7 @@ use crate::{
     api::{DestinationSubject, FINALIZER, MANAGER},
     cli::{Outcome, output, view::View},
     cluster::Api,
-    engine::{fault::Findings, plan::Destination},
+    engine::{fault::Findings, plan::Destination, subject::Subject},
     text::{plain, some},
 };
 
@@ -44,7 +44,6 @@ pub async fn revoke(api: &Api, view: &View) -> Outcome<Option<View>> {
     api.delete(&view.api_path(), json!({"uid": uid})).await?;
     output::note(&format!("{path} was too full to be written, so it has been deleted."));
     take_back(api, view, None).await?;
-    output::say(&format!("Revoked {path}. Its access is gone."));
     Ok(None)
 }
 
@@ -82,7 +81,11 @@ impl Managers {
 /// Takes one subject's access out of a delegation, or revokes it if that leaves no destination.
 pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers) -> Outcome<Option<View>> {
     let rest = |view: &View| others(view, &view.delegation.spec.destination_subjects, &target.subject);
-    if rest(view).is_some_and(|rest| rest.is_empty()) {
+    // A requester could undo any other edit, and her approval would hold again.
+    let is_requester = |name: &String| target.subject == Destination::Named(Subject::user(name));
+    if rest(view).is_some_and(|rest| rest.is_empty())
+        || view.delegation.spec.requester.as_ref().is_some_and(is_requester)
+    {
         return revoke(api, view).await;
     }
     let is_listed = |view: &View| others(view, &view.delegation.spec.revoked_subjects, &target.subject).is_some();

@@ -1,5 +1,6 @@
 //! `sad revoke`
 
+mod copies;
 mod edits;
 mod wait;
 
@@ -17,7 +18,7 @@ use crate::{
     text::plain,
 };
 use edits::{Managers, others, remove, revoke};
-use wait::see_through;
+use wait::{gone, see_through};
 
 /// End access, and wait until it is gone
 #[derive(clap::Args)]
@@ -48,9 +49,18 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let Some(target) = &args.subject else {
         let view = View::fetch(&api, args.name.as_deref().unwrap_or_default()).await?;
-        let Some(revoked) = revoke(&api, &view).await? else { return Ok(()) };
-        Managers::of(&api, &view).await.remind(&view);
-        return see_through(&api, &revoked, None).await;
+        let said = match revoke(&api, &view).await? {
+            Some(revoked) => {
+                Managers::of(&api, &view).await.remind(&view);
+                see_through(&api, &revoked, None).await?
+            }
+            None => gone(&view),
+        };
+        let path = view.delegation.path();
+        let remains = |left| format!("{path} is revoked, and its own bindings are gone, but {left}");
+        copies::of_delegation(&api, &view).await.map_or(Ok(()), |left| Err(remains(left)))?;
+        output::say(&said);
+        return Ok(());
     };
     let all = args.scope.list(&api).await?;
     let teams = subjects::memberships(&api, Some(&target.subject), &all).await;
@@ -58,21 +68,25 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let edits = all.iter().filter(|view| reaches(view, &target.subject, &teams)).map(async |view| {
         let result = async {
             let managers = Managers::of(&api, view).await;
-            let Some(edited) = remove(&api, view, target, &managers).await? else { return Ok(()) };
+            let Some(edited) = remove(&api, view, target, &managers).await? else { return Ok(Some(gone(view))) };
             managers.remind(view);
             if view.status.phase.is_over() && view.is_observed() {
-                Ok(())
+                Ok(None)
             } else {
-                see_through(&api, &edited, Some(&target.subject)).await
+                see_through(&api, &edited, Some(&target.subject)).await.map(Some)
             }
         };
-        result.await.map_err(|failure| output::note(&format!("error: {}: {failure}", view.delegation.path())))
+        let said = |said: Option<String>| said.iter().for_each(|line| output::say(line));
+        result.await.map(said).map_err(|failure| output::note(&format!("error: {}: {failure}", view.delegation.path())))
     });
     let results = futures::future::join_all(edits).await;
     if results.is_empty() {
         output::say(&plain(&format!("Nothing is lent to {} by name in {}.", target.subject, args.scope.place(&api))));
     }
     report_groups(&all, &target.subject, &teams);
+    if let Some(left) = copies::of_subject(&api, &all, &target.subject).await {
+        return Err(plain(&format!("{} may still have access: {left}", target.subject)).into());
+    }
     if results.iter().all(Result::is_ok) { Ok(()) } else { Err(Failure::Reported) }
 }
 
@@ -88,8 +102,7 @@ fn reaches(view: &View, subject: &Destination, teams: &[Membership]) -> bool {
     // One that has completed is included, since more rounds would resume it.
     (!spec.revoked || view.status.binding_count > 0)
         && !done
-        && (others(view, &spec.destination_subjects, subject).is_some()
-            || view.plan().is_some_and(|plan| plan.destinations.iter().any(includes)))
+        && (others(view, &spec.destination_subjects, subject).is_some() || view.destinations().iter().any(includes))
 }
 
 /// Kubernetes does not say who is in a group, so every group is named.

@@ -13,32 +13,25 @@ use crate::{
     engine::{
         binding::{Binding, BindingKey, Grant, name_suffix},
         plan::Destination,
-        report::COPIED,
     },
-    text::{plain, some},
+    text::plain,
 };
 
 /// How long a controller is given before we do its work. A revocation does not wait long.
 const PATIENCE: Duration = Duration::from_secs(3);
 const AT_ONCE: usize = 64;
 
-/// Waits until the bindings are as the edit says, and makes them so if no controller does.
-pub async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>) -> Outcome {
+/// Waits until the bindings are as the edit says, and makes them so if no controller does. Returns what to say.
+pub async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>) -> Outcome<String> {
     let (path, revoked) = (edited.delegation.path(), edited.delegation.spec.revoked);
     let failing = |view: &View| view.status.condition("Ready").is_some_and(|ready| ready.reason == "RevocationFailed");
     let done = |view: &View| !failing(view) && (!revoked || view.status.binding_count == 0);
     let remote = edited.delegation.spec.clusters.is_some() || !edited.status.clusters.is_empty();
-    if let Some(now) = edited.wait(api, if remote { view::PATIENCE } else { PATIENCE }, done).await? {
-        if let Some(ready) = now.status.condition("Ready").filter(|ready| ready.reason == COPIED) {
-            return Err(
-                plain(&format!("{path} is edited, and its own bindings are put right, but {}", ready.message)).into()
-            );
-        }
-    } else {
-        if edited.delegation.uses_authorizer() {
+    if edited.wait(api, if remote { view::PATIENCE } else { PATIENCE }, done).await?.is_none() {
+        // It may have had bindings until an edit that no controller has acted on.
+        if edited.delegation.uses_authorizer() && edited.status.binding_count == 0 && !remote {
             // Every replica stops lending as soon as the spec differs from the one that was judged.
-            output::say(&format!("Edited {path}. With no leader to judge the edit, it lends nothing."));
-            return Ok(());
+            return Ok(format!("Edited {path}. With no leader to judge the edit, it lends nothing."));
         }
         if remote {
             let now = edited.reread(api).await?;
@@ -46,21 +39,22 @@ pub async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>
             return Err(format!("{path} is edited, but access may remain on another cluster: {why}").into());
         }
         let stuck = |failure| format!("{path} is edited, but its access remains: {NO_CONTROLLER}, and {failure}");
-        take_back(api, edited, subject.filter(|_| !revoked)).await.map_err(stuck)?;
+        take_back(api, edited, subject.filter(|_| !revoked && !edited.delegation.spec.suspend)).await.map_err(stuck)?;
         output::note(&format!("No controller took back the access of {path}, so this command did."));
     }
-    output::say(&plain(&match subject.filter(|_| !revoked) {
-        None => format!("Revoked {path}. Its access is gone."),
-        Some(subject) => format!("Removed {subject} from {path}. The others keep their access."),
-    }));
-    Ok(())
+    Ok(match subject.filter(|_| !revoked) {
+        None => gone(edited),
+        Some(subject) => plain(&format!("Removed {subject} from {path}. The others keep their access.")),
+    })
+}
+
+pub fn gone(view: &View) -> String {
+    format!("Revoked {}. Its access is gone.", view.delegation.path())
 }
 
 /// Deletes the delegation's bindings, or takes only `subject` out of them.
 pub async fn take_back(api: &Api, view: &View, subject: Option<&Destination>) -> Outcome {
-    let (copies, own): (Vec<_>, Vec<_>) =
-        lent(api, view).await?.into_iter().partition(|(_, it)| it.grant.is_copy() && !is_listed(view, it));
-    let removals = own.into_iter().map(async |(key, binding)| {
+    let removals = lent(api, view).await?.into_iter().map(async |(key, binding)| {
         let mut kept = binding.grant.subjects.to_vec();
         kept.retain(|held| {
             subject.is_some_and(|subject| {
@@ -87,13 +81,7 @@ pub async fn take_back(api: &Api, view: &View, subject: Option<&Destination>) ->
     });
     // One that fails, or is slow, holds up no other.
     let results: Vec<_> = futures::stream::iter(removals).buffer_unordered(AT_ONCE).collect().await;
-    results.into_iter().collect::<Result<(), _>>()?;
-    match copies.is_empty() {
-        true => Ok(()),
-        false => {
-            Err(format!("other software has copied it: delete {}", some(copies.iter().map(|(key, _)| key), 5)).into())
-        }
-    }
+    Ok(results.into_iter().collect::<Result<(), _>>()?)
 }
 
 /// Whether the delegation's status has this very binding.
@@ -101,7 +89,7 @@ fn is_listed(view: &View, binding: &Binding) -> bool {
     view.status.bindings.iter().any(|listed| *listed.uid == *binding.uid)
 }
 
-/// Its bindings, and the copies of them. Asks for no more than it must: a delegation that has stayed in its namespace needs no cluster-wide right.
+/// Its bindings. Asks for no more than it must: a delegation that has stayed in its namespace needs no cluster-wide right.
 async fn lent(api: &Api, view: &View) -> Outcome<Vec<(BindingKey, Binding)>> {
     let own = &view.delegation.namespace;
     let stays = view.plan().is_some_and(|plan| {
@@ -115,5 +103,10 @@ async fn lent(api: &Api, view: &View) -> Outcome<Vec<(BindingKey, Binding)>> {
         grant.mark.as_ref().is_some_and(|mark| mark.owner_uid == *uid && mark.hub.is_empty())
             || key.name.ends_with(&name_suffix(uid, "", &key.namespace, &grant.role))
     };
-    Ok(bindings::marked(api, &paths).await?.into_iter().filter(is_its).collect())
+    Ok(bindings::marked(api, &paths)
+        .await?
+        .into_iter()
+        .filter(is_its)
+        .filter(|(_, it)| !it.grant.is_copy() || is_listed(view, it))
+        .collect())
 }

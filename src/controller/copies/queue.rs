@@ -322,7 +322,7 @@ impl Copies {
                     }
                     work.failure = Some(Problem::new(reason, message));
                     let most = match held {
-                        Some(held) if held.lingering && held.grant.subjects.is_empty() => SLOWEST_RETRY,
+                        Some(held) if held.is_emptied() => SLOWEST_RETRY,
                         _ => Duration::from_secs(if revokes { 1 } else { 5 }),
                     };
                     let wait = Duration::from_millis(50 << work.attempts.min(10)).min(most);
@@ -360,14 +360,20 @@ impl Copies {
     }
 
     fn work_of(&self, uid: &Uid) -> impl Iterator<Item = &Work> {
-        // Keys are queued in order, so from the back the first one still to be tried is found at once.
         self.owners.get(uid).into_iter().flat_map(|owner| owner.work.iter().rev()).filter_map(|key| self.work.get(key))
     }
 
     /// Whether each of the owner's writes has succeeded, or at least been tried.
     pub fn is_settled(&self, uid: &Uid) -> bool {
-        self.owners.get(uid).is_none_or(|owner| !owner.undecided)
-            && self.work_of(uid).all(|work| work.failure.is_some())
+        // That a grant has failed says nothing of the revocation that has followed it.
+        let tried = |key: &BindingKey| {
+            let failure = |work: &Work| work.failure.as_ref().map(|failure| failure.reason);
+            self.work.get(key).is_none_or(|work| {
+                failure(work).is_some_and(|it| it == "RevocationFailed" || !self.needs_revoking(key))
+            })
+        };
+        // Keys are queued in order, so from the back the first one still to be tried is found at once.
+        self.owners.get(uid).is_none_or(|owner| !owner.undecided && owner.work.iter().rev().all(tried))
     }
 
     /// How many bindings the owner has, counting those whose creation may have landed unseen.

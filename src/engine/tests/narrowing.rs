@@ -19,6 +19,7 @@ use crate::{
 #[derive(Clone, Copy, Debug)]
 enum Narrowing {
     Remove(usize),
+    RevokeSubject(usize),
     Suspend,
     Revoke,
 }
@@ -47,7 +48,7 @@ proptest! {
         events in select(vec![None, None, Some("triggers"), Some("deletionTriggers")]),
         moments in moments(20 * 48),
         steps in prop::collection::vec(
-            (prop::option::weighted(0.4, prop_oneof![12 => (0..8_usize).prop_map(Narrowing::Remove), 1 => Just(Narrowing::Suspend), 1 => Just(Narrowing::Revoke)]),
+            (prop::option::weighted(0.4, prop_oneof![8 => (0..8_usize).prop_map(Narrowing::Remove), 4 => (0..8_usize).prop_map(Narrowing::RevokeSubject), 1 => Just(Narrowing::Suspend), 1 => Just(Narrowing::Revoke)]),
              -3_000..3_000_i64, 0..4, any::<bool>()),
             25,
         ),
@@ -78,6 +79,9 @@ proptest! {
                 Some(Narrowing::Remove(index)) if spec.destination_subjects.len() > 1 => {
                     spec.destination_subjects.remove(index % spec.destination_subjects.len());
                 }
+                Some(Narrowing::RevokeSubject(index)) => {
+                    spec.revoked_subjects.extend(spec.destination_subjects.get(index).cloned());
+                }
                 Some(Narrowing::Suspend) => spec.suspend = true,
                 Some(Narrowing::Revoke) => spec.revoked = true,
                 _ => {}
@@ -87,7 +91,8 @@ proptest! {
             let (meant, given) = (access(&mut written, t(now)), access(&mut narrowed, t(now)));
             prop_assert!(given.is_subset(&meant), "at {now}: {given:?} is not within {meant:?}");
             let spec = &narrowed.delegation.spec;
-            prop_assert!(spec.suspend || spec.revoked || given.is_empty() == meant.is_empty(), "the others lost theirs at {now}");
+            let nobody = spec.destination_subjects.iter().all(|it| spec.revoked_subjects.contains(it));
+            prop_assert!(spec.suspend || spec.revoked || nobody || given.is_empty() == meant.is_empty(), "the others lost theirs at {now}");
         }
     }
 }

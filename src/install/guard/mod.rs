@@ -106,7 +106,8 @@ fn written_by_controller() -> Value {
         format!("{} == {}", or(&format!("object.{field}"), absent), or(&format!("oldObject.{field}"), absent))
     };
     let only_drops_finalizers = format!(
-        "oldObject != null && {} && {} && {} && {} && {}.all(finalizer, finalizer in {})",
+        "{} && {} && {} && {} && {} && {}.all(finalizer, finalizer in {})",
+        any_lent("oldObject"),
         same("subjects", "[]"),
         same("metadata.labels", "{}"),
         same("metadata.annotations", "{}"),
@@ -134,22 +135,25 @@ pub fn for_remote() -> [Value; 2] {
         .objects()
 }
 
-/// It covers whatever [`crate::cluster::bindings`] may take for ours, before or after the write.
-fn on_lent_bindings(name: &'static str) -> Policy {
-    let lent = format!(
-        "[object, oldObject].exists(it, it != null && (it.metadata.?labels[?'{MANAGED_BY}'].orValue('') == '{MANAGER}'
+/// Whether any of these objects is one that [`crate::cluster::bindings`] may take for ours.
+fn any_lent(objects: &str) -> String {
+    format!(
+        "[{objects}].exists(it, it != null && (it.metadata.?labels[?'{MANAGED_BY}'].orValue('') == '{MANAGER}'
         || (it.metadata.?name.orValue('').matches('-[0-9a-f]{{12}}$')
             && (request.resource.resource == 'clusterrolebindings' || size(it.metadata.name) == {MAX_NAME}
                 || it.metadata.name.contains('-' + request.namespace + '-'))
             && (it.metadata.?labels[?'{OWNER_UID}'].hasValue() || it.metadata.?annotations[?'{MARK}'].hasValue()
                 || it.metadata.?managedFields.orValue([]).exists(writer, writer.?manager.orValue('') == '{MANAGER}')))))"
-    );
+    )
+}
+
+fn on_lent_bindings(name: &'static str) -> Policy {
     Policy {
         name,
         group: RBAC,
         resources: &["rolebindings", "clusterrolebindings"],
         operations: &["CREATE", "UPDATE"],
-        condition: Some(lent),
+        condition: Some(any_lent("object, oldObject")),
         ..Policy::default()
     }
 }
