@@ -58,6 +58,10 @@ impl Reactor {
 
     /// Makes the next write that the delegation needs, if any.
     pub fn sync(&mut self, uid: &Uid, namespace: &Arc<str>) {
+        // Or the status would be written twice: with the new checkpoint, and then with the words for it.
+        if !self.agenda.awaits_decision(uid) && self.agenda.take(uid).is_some() {
+            self.report(uid);
+        }
         let (settled, clear) = (self.is_settled(uid), self.is_clear(uid));
         let Some(entry) =
             self.entries.get_mut(uid).filter(|entry| !entry.stored.flying && entry.verdict.is_some() && settled)
