@@ -95,7 +95,9 @@ pub fn judge(load: &Load, audit: &[Value], left_over: usize, faults: Vec<(f64, &
 /// binding is next found to exist.
 fn binding_writes<'a>(calls: &[Entry<'a>]) -> Vec<Entry<'a>> {
     let (mut writes, mut doubtful, mut exists) = (Vec::new(), None, false);
-    for call in calls.iter().filter(|call| call.resource.ends_with("rolebindings") && call.by_controller) {
+    // A list of one name succeeds whether or not the binding exists.
+    for call in calls.iter().filter(|it| it.resource.ends_with("rolebindings") && it.by_controller && it.verb != "list")
+    {
         match (call.verb, call.code) {
             ("create", 499..) => doubtful = Some(*call).filter(|_| !exists),
             ("create", ..300) => (doubtful, exists) = (None, true),
@@ -235,6 +237,7 @@ mod tests {
     #[test]
     fn a_grant_outside_a_window_is_found_even_if_it_was_answered_with_an_error() {
         assert_eq!(report(&["create 10 201", "delete 15 200"]).outside.len(), 0);
+        assert_eq!(report(&["create 10 201", "delete 17 200", "list 17 200"]).outside.len(), 0);
         assert_eq!(report(&["create 9 201"]).outside.len(), 1);
         assert_eq!(report(&["create 16 504", "delete 17 200"]).outside.len(), 1);
         assert_eq!(report(&["create 16 504", "get 17 404", "create 25 201", "delete 30 200"]).outside.len(), 0);
