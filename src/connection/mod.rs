@@ -5,6 +5,7 @@
 
 mod credentials;
 mod dial;
+mod issuers;
 mod kubeconfig;
 mod p521;
 mod plugin;

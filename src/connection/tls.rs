@@ -1,4 +1,5 @@
-//! TLS that accepts what Go's does, where rustls alone is stricter for no gain in safety.
+//! TLS that trusts the servers that Go's does. rustls alone is stricter in some ways, for no gain in safety, and laxer
+//! in others: see [`super::issuers`].
 
 use std::{
     path::PathBuf,
@@ -18,7 +19,7 @@ use rustls::{
     sign::{CertifiedKey, SingleCertAndKey},
 };
 
-use super::{credentials::FILES_LAST, kubeconfig::read_file, p521};
+use super::{credentials::FILES_LAST, issuers, kubeconfig::read_file, p521};
 use crate::machine::{Instant, lock};
 
 static ALGORITHMS: LazyLock<WebPkiSupportedAlgorithms> =
@@ -102,12 +103,20 @@ impl ServerCertVerifier for Verifier {
         let parsed = ParsedCertificate::try_from(leaf)?;
         match verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, ALGORITHMS.all) {
             // The server's own certificate is the authority. Its dates are checked before either of these is found.
-            Err(Error::InvalidCertificate(error)) if certificates.contains(leaf) && is_about_issuer(&error) => {}
+            Err(Error::InvalidCertificate(error)) if certificates.contains(leaf) && is_about_issuer(&error) => {
+                issuers::check_pinned(leaf).map_err(not_trusted)?;
+            }
             Err(Error::InvalidCertificate(error)) if is_about_issuer(&error) => {
                 let cure = "set certificate-authority to the server's authority, or to the server's own certificate";
                 return Err(Error::General(format!("the server's certificate is not trusted ({error}): {cure}")));
             }
-            other => other?,
+            Err(error) => return Err(error),
+            // A certificate that is pinned is its own chain, whoever has signed it.
+            Ok(()) if certificates.contains(leaf) => {}
+            Ok(()) => {
+                issuers::check_chain(leaf, chain, &roots.roots, certificates, now, ALGORITHMS.all)
+                    .map_err(not_trusted)?;
+            }
         }
         verify_server_name(&parsed, name).map(|()| ServerCertVerified::assertion())
     }
@@ -133,6 +142,10 @@ impl ServerCertVerifier for Verifier {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         ALGORITHMS.supported_schemes()
     }
+}
+
+fn not_trusted(why: String) -> Error {
+    Error::General(format!("the server's certificate is not trusted: {why}"))
 }
 
 fn is_about_issuer(error: &CertificateError) -> bool {

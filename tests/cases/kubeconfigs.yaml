@@ -48,6 +48,16 @@
 - {name: a bundle and a server name, cluster: {certificate-authority: bundle.crt, tls-server-name: signed.localhost}, is: $ACCOUNT default}
 - {name: another server name, cluster: {tls-server-name: other.localhost}, is: 'refused: not valid for name'}
 - {name: the server's own certificate, cluster: {certificate-authority: signed.crt, tls-server-name: signed.localhost}, is: $ACCOUNT default}
+- {name: a host signed by a pinned server's key, cluster: {certificate-authority: signed.crt, tls-server-name: impostor.localhost}, is: 'refused: is not an authority'}
+- {name: an authority that has expired, cluster: {certificate-authority: old.crt, tls-server-name: stale.localhost}, is: 'refused: expired at'}
+- {name: an authority that has been renewed, cluster: {certificate-authority: old-and-renewed.crt, tls-server-name: stale.localhost}, is: $ACCOUNT default}
+- {name: an authority that may not sign, cluster: {certificate-authority: no-signer.crt, tls-server-name: unsigned.localhost}, is: 'refused: is not an authority'}
+- {name: an intermediate that may not sign, cluster: {certificate-authority: ca.crt, tls-server-name: unsigned.localhost}, is: 'refused: is not an authority'}
+- {name: an authority for clients, cluster: {certificate-authority: for-clients.crt, tls-server-name: misused.localhost}, is: 'refused: is not for servers'}
+- {name: an authority with an unknown critical extension, cluster: {certificate-authority: odd.crt, tls-server-name: strange.localhost}, is: 'refused: 1.2.3.4'}
+- {name: a chain that is too long, cluster: {certificate-authority: short.crt, tls-server-name: deep.localhost}, is: 'refused: allows no chain this long'}
+- {name: an intermediate as the authority, cluster: {certificate-authority: middle.crt, tls-server-name: deep.localhost}, is: $ACCOUNT default}
+- {name: a pinned certificate for clients, cluster: {certificate-authority: client.crt, tls-server-name: client.localhost}, is: 'refused: is not for servers'}
 - {name: a server that is its own authority, cluster: {certificate-authority: own.crt, tls-server-name: own.localhost}, is: $ACCOUNT default}
 - {name: a server on P-521, cluster: {certificate-authority: ca521.crt, tls-server-name: wide.localhost}, is: $ACCOUNT default}
 

@@ -57,7 +57,8 @@ fn kubectl_and_sad_agree_on_each_kubeconfig() {
     let made = Command::new("sh").arg(script).current_dir(dir).output().unwrap();
     assert!(made.status.success(), "openssl is needed: {made:?}");
     let at = |name: &str| dir.join(name).display().to_string();
-    let served = ["signed", "own", "wide"].map(|name| format!("--tls-sni-cert-key={0}.crt,{0}.key", at(name)));
+    let served = ["signed", "own", "wide", "impostor", "stale", "unsigned", "misused", "strange", "deep", "client"]
+        .map(|name| format!("--tls-sni-cert-key={0}.crt,{0}.key", at(name)));
     let api_server_flags = served.into_iter().chain([format!("--client-ca-file={}", at("ca.crt"))]).collect();
     let s = Scene::on(Arc::new(Plane::start(&PlaneOptions { api_server_flags, ..PlaneOptions::default() })));
     s.sad().run("install --no-deployment").ok();

@@ -28,3 +28,19 @@ key own EC $curve:P-256 && root own subjectAltName=DNS:own.localhost
 key ca521 EC $curve:P-521 && root ca521
 key wide EC $curve:P-521 && sign wide ca521 subjectAltName=DNS:wide.localhost
 cat ca521.crt ca.crt > bundle.crt
+
+# Servers that only a lax client would trust. `host NAME AUTHORITY` makes one, which sends that authority along.
+host() { key "$1" EC $curve:P-256 && sign "$1" "$2" "subjectAltName=DNS:$1.localhost" && cat "$2.crt" >> "$1.crt"; }
+# authority NAME SIGNER EXTENSION
+authority() { key "$1" EC $curve:P-256 && sign "$1" "$2" "$(printf 'basicConstraints=critical,CA:TRUE\n%s' "$3")"; }
+host impostor signed
+key old EC $curve:P-256 && root old && cp old.crt renewed.crt && host stale old
+openssl x509 -in renewed.crt -signkey old.key -days -1 -out old.crt 2>/dev/null
+cat old.crt renewed.crt > old-and-renewed.crt
+authority no-signer ca keyUsage=digitalSignature && host unsigned no-signer
+authority for-clients ca extendedKeyUsage=clientAuth && host misused for-clients
+authority odd ca 1.2.3.4=critical,ASN1:NULL && host strange odd
+key short EC $curve:P-256 && sign short ca basicConstraints=critical,CA:TRUE,pathlen:0
+authority middle short keyUsage=keyCertSign && host deep middle
+key client EC $curve:P-256
+sign client ca "$(printf 'basicConstraints=critical,CA:TRUE\nextendedKeyUsage=clientAuth\nsubjectAltName=DNS:client.localhost')"
