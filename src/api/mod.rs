@@ -68,6 +68,12 @@ pub const RESTORE_POINT: &str = "authz.sad/restore-point";
 pub const VERSION: &str = "authz.sad/version";
 /// An annotation whose every change makes the guard check the whole spec again.
 pub const ACCEPT: &str = "authz.sad/accept";
+/// The annotation in which `kubectl apply` keeps the manifest that it last applied.
+pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+/// An annotation that the controller changes to have an object that was left unread weighed again.
+pub const READ_AGAIN: &str = "authz.sad/read-again";
+/// The verb on delegations by which the guard knows a requester.
+pub const REQUEST: &str = "request";
 /// A Notifier's annotation, whose every change has the relay send a test.
 pub const TEST: &str = "authz.sad/test";
 /// The question that shows whether the API server asks our authorizer: may this user get this path?

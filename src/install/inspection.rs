@@ -29,9 +29,9 @@ use crate::{
 
 pub const KINDS: [Resource; 2] = [ADMISSION_POLICIES, ADMISSION_BINDINGS];
 /// The policies that the first release did not have. Its ledger holds only the epoch of the others.
-const LATER_POLICIES: [&str; 2] = ["sad-metadata", "sad-wildcards"];
+const LATER_POLICIES: [&str; 3] = ["sad-metadata", "sad-requesters", "sad-wildcards"];
 /// How many of those others may have been edited, if that epoch is to be found again by trying.
-const MOST_EDITED: usize = 8;
+const MOST_EDITED: usize = 11;
 
 /// The digest of each of this version's objects, by `KIND/NAME`.
 static EXPECTED: LazyLock<BTreeMap<String, String>> = LazyLock::new(|| {

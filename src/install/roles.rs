@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{NAME, ledger, object, ownership};
 use crate::{
-    api::{GROUP, HOME_NAMESPACE, RBAC, RELAY},
+    api::{GROUP, HOME_NAMESPACE, RBAC, RELAY, REQUEST},
     cluster::records,
     engine::world::record::RecordKind,
 };
@@ -71,7 +71,8 @@ pub fn for_controller() -> Vec<Value> {
     let everywhere = json!([
         rule(GROUP, &[DELEGATIONS], &["get", "list", "watch", "patch"]),
         rule(GROUP, &records, WATCH),
-        rule(GROUP, &["clusters", "workspaces"], &["patch"]),
+        // For finalizers, and to have what was left unread read again.
+        rule(GROUP, &["clusters", "workspaces", APPROVALS], &["patch"]),
         // The guard lets it delete no namespace but a workspace's.
         rule("", &["namespaces"], &["create", "delete"]),
         // With no `escalate`, it can put in a role only what it holds itself.
@@ -140,7 +141,7 @@ pub fn for_hub() -> Vec<Value> {
         rule(RBAC, &["clusterroles"], &["list", "watch", "bind", "escalate", "create", "update", "delete"]),
         rule("", &["namespaces"], &["list", "watch", "create"]),
         rule("", &["serviceaccounts"], WATCH),
-        // This is how the guard knows a controller.
+        // With `bind`, this is how the guard knows a controller.
         rule(GROUP, &["subjectaccessdelegations/status"], &["update"]),
     ]);
     [vec![account(HUB_ACCOUNT)], role_for(HUB_ACCOUNT, "", "sad:remote-hub", rules).into()].concat()
@@ -162,7 +163,7 @@ pub fn for_people() -> Vec<Value> {
     vec![
         aggregated("sad:delegation-reader", "view", json!([rule(GROUP, &[DELEGATIONS, APPROVALS], READ)])),
         // These two are bound where requests are made. Neither gives anything without `use` or `approve` on a policy.
-        role("sad:requester", json!([rule(GROUP, &[DELEGATIONS], &["create", "get", "list", "patch"])])),
+        role("sad:requester", json!([rule(GROUP, &[DELEGATIONS], &["create", "get", "list", "patch", REQUEST])])),
         role(
             "sad:approver",
             json!([rule(GROUP, &[DELEGATIONS], &["get", "list"]), rule(GROUP, &[APPROVALS], &["create"])]),
@@ -171,7 +172,8 @@ pub fn for_people() -> Vec<Value> {
             "sad:delegation-author",
             "admin",
             json!([
-                rule(GROUP, &[DELEGATIONS], &[READ, WRITE].concat()),
+                // Kubernetes lets an admin bind `sad:requester` only if she holds each of its verbs.
+                rule(GROUP, &[DELEGATIONS], &[READ, WRITE, &[REQUEST]].concat()),
                 named(RBAC, "clusterroles", &["view", "edit", "admin"], &["bind"]),
             ]),
         ),

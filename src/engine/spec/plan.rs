@@ -20,6 +20,7 @@ use crate::{
         },
         rbac::{
             binding::RoleRef,
+            identity,
             levels::Level,
             subject::{Subject, SubjectKind},
         },
@@ -233,6 +234,9 @@ impl Destination {
             DestinationKind::Team => return findings.read(&field, name, names::object).map(Self::Team),
         };
         if !name.contains('*') {
+            if let Some(caveat) = identity::caveat(name).filter(|_| spec.kind == DestinationKind::User) {
+                findings.warn(field, format!("{} {caveat}", quoted(name)));
+            }
             return Some(Self::Named(subject));
         }
         if name.starts_with("system:") {

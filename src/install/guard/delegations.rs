@@ -1,59 +1,24 @@
-//! Who may write a delegation, a request or an approval.
+//! Who may write a delegation or a request.
 
 use std::collections::BTreeMap;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::policy::{
-    CONTROLLERS_RIGHT, IS_CONTROLLER, Policy, annotation, or, owners, require, require_saying, same_accept,
+use super::{
+    narrowing::only_takes_away,
+    policy::{Policy, or, require, require_on_policy, require_saying},
 };
 use crate::{
-    api::{GROUP, HOME_NAMESPACE, RBAC, RESTORE_POINT, cel_is_cluster_wide},
-    engine::{
-        common::limits::OVER_LIMIT,
-        rbac::levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
-    },
-    install::NAME,
+    api::{GROUP, RBAC, cel_is_cluster_wide},
+    engine::rbac::levels::{ALLOW_SCALE, CLUSTER_SCOPED, LEVELS, PORT_FORWARDING, role_name},
 };
 
-/// The end of a refusal that a delegation within its own namespace would not have met.
-const NARROWER: &str = "(variables.local ? '' : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')";
-
-/// The reasons of a delegation that may start to lend once a destination is taken out of it.
-const HELD_BACK: [&str; 5] = ["InvalidSpec", "OutsidePolicy", "TooManySubjects", OVER_LIMIT, "Quarantined"];
-/// Who takes an owner that is gone off an object.
-const GARBAGE_COLLECTORS: [&str; 2] =
-    ["system:serviceaccount:kube-system:generic-garbage-collector", "system:kube-controller-manager"];
-
-/// Whether an update can give nobody anything: it suspends, revokes, removes or revokes destinations, or leaves the
-/// spec alone.
-fn only_takes_away() -> String {
-    let (new, old) = ("dyn(object.spec)", "dyn(oldObject.spec)");
-    let (suspended, revoked) = (or("object.spec.suspend", "false"), or("object.spec.revoked", "false"));
-    let (to, was_to) = ("object.spec.destinationSubjects", "oldObject.spec.destinationSubjects");
-    let (out, was_out) = ("object.spec.?revokedSubjects.orValue([])", "oldObject.spec.?revokedSubjects.orValue([])");
-    let (conditions, was_owned) = ("oldObject.?status.?conditions.orValue([])", owners("oldObject"));
-    // It compares every field, so that one added later is guarded without being named here. An owner ends a delegation
-    // by being deleted, so taking one off gives time, and so does adding a second.
-    format!(
-        "{new}.all(key, key in ['suspend', 'revoked', 'destinationSubjects', 'revokedSubjects'] || (key in {old} && {new}[key] == {old}[key]))
-        && {old}.all(key, key in ['suspend', 'revoked'] || key in {new})
-        && ({suspended} || !{})
-        && ({to} == {was_to} || (size({to}) < size({was_to}) && {to}.all(subject, subject in {was_to})))
-        && ({out} == {was_out} || (size({out}) > size({was_out}) && {was_out}.all(subject, subject in {out})))
-        && (({to} == {was_to} && {out} == {was_out}) || {suspended} || {revoked}
-            || {conditions}.exists(it, it.type == 'Active' && it.status == 'True') || !{conditions}.exists(it, it.reason in {}))
-        && ({revoked} || ({} && (size({was_owned}) == 0 || {was_owned} == {} || request.userInfo.username in {})
-            && ({} == {} || request.userInfo.username == 'system:serviceaccount:{HOME_NAMESPACE}:{NAME}' || {IS_CONTROLLER})))",
-        or("oldObject.spec.suspend", "false"),
-        json!(HELD_BACK),
-        same_accept(),
-        owners("object"),
-        json!(GARBAGE_COLLECTORS),
-        annotation("object", RESTORE_POINT),
-        annotation("oldObject", RESTORE_POINT),
-    )
-}
+/// The end of a refusal. It says what was wrong with an edit that left the spec alone, or how a delegation could have
+/// stayed within its own namespace.
+const CURE: &str = "(oldObject != null && object.spec == oldObject.spec
+    ? ' Without that right you may only take access away: its finalizers, owners, managedFields, labels and prefixed annotations are for its authors to change.'
+    : variables.local ? ''
+    : ' To stay in this namespace, ' + ['namespaces', 'namespaceSelector', 'clusters'].filter(key, key in dyn(object.spec)).map(key, 'remove ' + key + ' and ').join('') + 'set clusterWide: false.')";
 
 /// A policy on each write of a delegation that could give more than before. `only` narrows that further.
 pub fn on_giving(name: &'static str, only: &str) -> Policy {
@@ -122,7 +87,7 @@ pub fn delegations() -> Policy {
                     || authorizer.group('{RBAC}').resource(variables.roles).namespace(variables.scope).name(variables.origin.name).check('bind').allowed()"
                 ),
                 "To lend a role you need `bind` on it.",
-                &format!("'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + {NARROWER}"),
+                &format!("'To lend this role you need `bind` on ' + variables.roles + '/' + variables.origin.name + ' ' + variables.place + '.' + {CURE}"),
             ),
             require_saying(
                 "!variables.copies || request.userInfo.username == variables.user || variables.impersonates",
@@ -133,7 +98,7 @@ pub fn delegations() -> Policy {
             require_saying(
                 &format!("!variables.own || authorizer.group('{RBAC}').resource('rolebindings').namespace(variables.scope).check('create').allowed()"),
                 "To lend your own rights you need `create` on rolebindings.",
-                &format!("'To lend your own rights you need `create` on rolebindings ' + variables.place + '.' + {NARROWER}"),
+                &format!("'To lend your own rights you need `create` on rolebindings ' + variables.place + '.' + {CURE}"),
             ),
             require_saying(
                 &format!(
@@ -141,7 +106,7 @@ pub fn delegations() -> Policy {
                     cel_is_cluster_wide("object.spec")
                 ),
                 "To lend your own rights cluster-wide you need `create` on clusterrolebindings.",
-                &format!("'To lend your own rights cluster-wide you need `create` on clusterrolebindings.' + {NARROWER}"),
+                &format!("'To lend your own rights cluster-wide you need `create` on clusterrolebindings.' + {CURE}"),
             ),
             require_saying(
                 "variables.asks || variables.origin.kind != 'Group' || authorizer.group('').resource('groups').name(variables.origin.name).check('impersonate').allowed()",
@@ -151,7 +116,7 @@ pub fn delegations() -> Policy {
             require_saying(
                 &format!("variables.asks || variables.local || authorizer.group('{GROUP}').resource('subjectaccessdelegations').check('create').allowed()"),
                 "To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.",
-                &format!("'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + {NARROWER}"),
+                &format!("'To reach beyond this namespace you need `create` on subjectaccessdelegations cluster-wide.' + {CURE}"),
             ),
 ];
     policy
@@ -168,9 +133,7 @@ pub fn wider_delegations() -> Policy {
                 "!(variables.level && {when}) || authorizer.group('{RBAC}').resource('clusterroles').namespace({scope}).name({role}).check('bind').allowed()"
             ),
             "To lend an access level you need `bind` on each of its roles.",
-            &format!(
-                "'To lend this level you need `bind` on clusterroles/' + {role} + ' ' + {place} + '.' + {NARROWER}"
-            ),
+            &format!("'To lend this level you need `bind` on clusterroles/' + {role} + ' ' + {place} + '.' + {CURE}"),
         )
     };
     let limited = "(has(object.spec.namespaces) || has(object.spec.namespaceSelector))";
@@ -235,56 +198,4 @@ pub fn wider_delegations() -> Policy {
         ("anyCluster", format!("authorizer.group('{GROUP}').resource('clusters').check('use').allowed()")),
     ]);
     Policy { validations: checks, ..policy }
-}
-
-/// The right is checked cluster-wide, or `*` in one namespace would pass.
-fn require_on_policy(unless: &str, name: &str, verb: &str, deed: &str) -> Value {
-    require_saying(
-        &format!(
-            "{unless} || authorizer.group('{GROUP}').resource('delegationpolicies').name({name}).check('{verb}').allowed()"
-        ),
-        &format!("To {deed} under a policy you need `{verb}` on it cluster-wide."),
-        &format!("'To {deed} under this policy you need `{verb}` on delegationpolicies/' + {name} + ' cluster-wide.'"),
-    )
-}
-
-pub fn approvals() -> Policy {
-    Policy {
-        name: "sad-approvals",
-        group: GROUP,
-        resources: &["delegationapprovals"],
-        operations: &["CREATE", "UPDATE", "DELETE"],
-        variables: vec![("written", format!("object != null && (oldObject == null || !({}))", same_accept()))],
-        validations: vec![
-            require_on_policy("!variables.written", "object.spec.policy.name", "approve", "answer"),
-            require(
-                "!variables.written || object.spec.approver == request.userInfo.username",
-                "You may answer only in your own name: spec.approver must be your own user name.",
-            ),
-            require(
-                "!variables.written || object.spec.decision != 'Approve' || dyn(object.spec.judgedSpec).?requester.orValue('') != request.userInfo.username",
-                "You may not approve your own request: someone else must.",
-            ),
-            require(
-                "object == null || oldObject == null || object.spec == oldObject.spec",
-                "An approval cannot be changed: make another.",
-            ),
-            // The garbage collector would delete a denial whose owner had been swapped for one that is gone.
-            require(
-                &format!(
-                    "object == null || oldObject == null || {} == {} || {IS_CONTROLLER}",
-                    owners("object"),
-                    owners("oldObject")
-                ),
-                &format!("Only the controller may change the owner of an approval: {CONTROLLERS_RIGHT}."),
-            ),
-            require(
-                &format!(
-                    "object != null || oldObject.spec.decision != 'Deny' || has(namespaceObject.metadata.deletionTimestamp) || {IS_CONTROLLER}"
-                ),
-                &format!("Only the controller may delete a denial: {CONTROLLERS_RIGHT}."),
-            ),
-        ],
-        ..Policy::default()
-    }
 }

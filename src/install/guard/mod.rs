@@ -2,9 +2,13 @@
 //!
 //! An expression can afford two authorizer checks, so each question is a validation of its own.
 
+mod approvals;
 mod delegations;
 mod metadata;
+mod narrowing;
 mod policy;
+mod requesters;
+mod steering;
 mod wildcards;
 mod workspaces;
 
@@ -15,8 +19,10 @@ use crate::{
     api::{ARRIVE_BY, GROUP, MANAGED_BY, MANAGER, MARK, OWNER_UID, RBAC, RELAY},
     engine::rbac::binding::MAX_NAME,
 };
-use delegations::{approvals, delegations, wider_delegations};
-use policy::{CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, annotation, or, require, require_saying};
+use delegations::{delegations, wider_delegations};
+use policy::{
+    CONTROLLERS_RIGHT, IS_CONTROLLER, MAY_ESCALATE, Policy, annotation, or, require, require_saying, same_accept,
+};
 use workspaces::{namespaces, system_workspaces, workspaces};
 
 pub use self::workspaces::creator_stamp;
@@ -31,7 +37,8 @@ pub fn objects() -> Vec<Value> {
         wider_delegations(),
         wildcards::wildcards(),
         metadata::metadata(),
-        approvals(),
+        requesters::requesters(),
+        approvals::approvals(),
         administered(),
         extensions(),
         workspaces(),
@@ -67,13 +74,19 @@ fn extensions() -> Policy {
 
 /// The cluster-scoped kinds, any of which can hand out cluster-admin, or tell outsiders who holds what.
 fn administered() -> Policy {
+    // The controller and the garbage collector write only finalizers and owners.
+    let changes_no_meaning = format!(
+        "oldObject != null && object.spec == oldObject.spec && object.metadata.?labels == oldObject.metadata.?labels && {}",
+        same_accept()
+    );
     Policy {
         name: "sad-administered",
         group: GROUP,
         resources: &["delegationpolicies", "teams", "clusters", "workspacetypes", "notifiers"],
         operations: &["CREATE", "UPDATE"],
+        variables: vec![("controller", IS_CONTROLLER.into())],
         validations: vec![require_saying(
-            &format!("{MAY_ESCALATE} || {IS_CONTROLLER}"),
+            &format!("{MAY_ESCALATE} || ({changes_no_meaning} && variables.controller)"),
             "To write this you need `escalate` on clusterroles.",
             "'To write a ' + request.kind.kind + ' you need `escalate` on clusterroles.'",
         )],

@@ -2,11 +2,21 @@
 
 use serde_json::{Value, json};
 
-use crate::{api::ACCEPT, install::object};
+use crate::{
+    api::{ACCEPT, GROUP},
+    install::object,
+};
 
 pub const ADMISSION: &str = "admissionregistration.k8s.io/v1";
-pub const IS_CONTROLLER: &str = "authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()";
-pub const CONTROLLERS_RIGHT: &str = "that needs `update` on subjectaccessdelegations/status cluster-wide";
+/// The controller under its own name, Kubernetes' garbage collector, or a controller under another name. That one is
+/// known by `bind` on every role as well as by the status, since some authorizers hand out all custom resources at
+/// once, with their statuses. It costs both of the authorizer checks that an expression can afford.
+pub const IS_CONTROLLER: &str = "(request.userInfo.username in ['system:serviceaccount:sad-system:sad',
+        'system:serviceaccount:kube-system:generic-garbage-collector', 'system:kube-controller-manager']
+    || (authorizer.group('authz.sad').resource('subjectaccessdelegations').subresource('status').check('update').allowed()
+        && authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('bind').allowed()))";
+pub const CONTROLLERS_RIGHT: &str =
+    "that needs `update` on subjectaccessdelegations/status cluster-wide, and `bind` on all clusterroles";
 pub const MAY_ESCALATE: &str =
     "authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()";
 
@@ -85,4 +95,19 @@ pub fn owners(object: &str) -> String {
 /// Whether the `accept` annotation is as it was.
 pub fn same_accept() -> String {
     format!("{} == {}", annotation("object", ACCEPT), annotation("oldObject", ACCEPT))
+}
+
+/// Whether the writer has `verb` on the DelegationPolicy of this name. It is checked cluster-wide, or `*` in one
+/// namespace would pass.
+pub fn may_on_policy(verb: &str, name: &str) -> String {
+    format!("authorizer.group('{GROUP}').resource('delegationpolicies').name({name}).check('{verb}').allowed()")
+}
+
+/// Refuses whoever lacks that right, unless `unless` holds.
+pub fn require_on_policy(unless: &str, name: &str, verb: &str, deed: &str) -> Value {
+    require_saying(
+        &format!("{unless} || {}", may_on_policy(verb, name)),
+        &format!("To {deed} under a policy you need `{verb}` on it cluster-wide."),
+        &format!("'To {deed} under this policy you need `{verb}` on delegationpolicies/' + {name} + ' cluster-wide.'"),
+    )
 }

@@ -51,13 +51,13 @@ pub fn system_workspaces() -> Policy {
         resources: &["workspaces"],
         operations: &["UPDATE", "DELETE"],
         condition: Some("oldObject.spec.?system.orValue(false) == true".into()),
+        variables: vec![("controller", IS_CONTROLLER.into())],
         validations: vec![require(
             &format!(
-                "(object == null && has(namespaceObject.metadata.deletionTimestamp)) || {MAY_ESCALATE} || {IS_CONTROLLER}"
+                "(object == null && has(namespaceObject.metadata.deletionTimestamp)) || {MAY_ESCALATE} || variables.controller"
             ),
             "To change or delete a system workspace you need `escalate` on clusterroles.",
         )],
-        ..Policy::default()
     }
 }
 
