@@ -5,6 +5,7 @@ use serde::Deserialize;
 
 use super::{
     delegations::Checkpoint,
+    ration::Claim,
     records,
     resource::APPROVALS,
     seal::Sealer,
@@ -22,8 +23,6 @@ use crate::{
 
 /// The memory that one takes besides its texts.
 const OVERHEAD: usize = 900;
-/// One that is heavier than any that `sad approve` commonly writes is kept whole, and charged as that.
-const MAX_WEIGHT: usize = 16_000;
 
 pub struct Accepted {
     pub uid: Uid,
@@ -33,7 +32,7 @@ pub struct Accepted {
 
 impl Accepted {
     fn of(stored: &Stored, sealer: &Sealer) -> Option<Self> {
-        stored.weight().is_none_or(|weight| weight <= MAX_WEIGHT).then_some(())?;
+        stored.excess().is_none().then_some(())?;
         let (meta, status) = (&stored.metadata, stored.status::<RecordStatus>().ok()?);
         let is_ready = matches!(&status.conditions[..], [ready] if ready.kind == "Ready" && ready.is_true());
         (is_ready && status.observed_generation == meta.generation && !meta.is_deleting()).then_some(())?;
@@ -90,9 +89,16 @@ impl Wire for WireApproval {
 
     fn weight(&self) -> Option<usize> {
         let Some(Accepted { approval, .. }) = &self.1 else { return self.0.weight() };
-        let ApprovalSpec { delegation, policy, approver, reason, .. } = &approval.spec;
-        let texts = [&delegation.name, &delegation.uid, &policy.name, &policy.uid, approver].into_iter().chain(reason);
+        let ApprovalSpec { delegation, policy, approver, reason, shown, .. } = &approval.spec;
+        let texts = [&delegation.name, &delegation.uid, &policy.name, &policy.uid, approver]
+            .into_iter()
+            .chain(reason)
+            .chain(shown);
         Some(OVERHEAD + texts.map(String::len).sum::<usize>())
+    }
+
+    fn claim(&self) -> Claim {
+        self.0.claim()
     }
 
     fn excess(&self) -> Option<Problem> {

@@ -7,6 +7,7 @@ use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
     delegations::Checkpoint,
+    ration::Claim,
     seal::Sealer,
     watch::Wire,
     wire::{Meta, Stored},
@@ -133,12 +134,27 @@ impl Wire for WireDelegation {
         self.1.as_ref().map(|it| OVERHEAD + it.path.len() + it.checkpoint.len()).or_else(|| self.0.weight())
     }
 
+    fn claim(&self) -> Claim {
+        match self.0.claim() {
+            Claim::Request { .. } if self.1.is_some() => Claim::FinishedRequest,
+            claim => claim,
+        }
+    }
+
+    fn phase(&self) -> Option<Phase> {
+        self.0.phase()
+    }
+
     fn excess(&self) -> Option<Problem> {
         self.0.excess().filter(|_| self.1.is_none())
     }
 
     fn set_aside(&mut self, problem: Problem) -> bool {
-        // One that is finished has nothing to report, and takes less as it is.
-        self.1.is_some() || self.0.set_aside(problem)
+        match self.1 {
+            // One that is finished has nothing to report, and takes less as it is. A request can be left out, since no
+            // edit starts it again.
+            Some(_) => self.claim() != Claim::FinishedRequest,
+            None => self.0.set_aside(problem),
+        }
     }
 }

@@ -14,11 +14,16 @@ use super::{
     Api, ApiError, Query,
     api::Listing,
     calls::MAX_OBJECT_BYTES,
-    ration::{Admission, Ration},
+    ration::{Admission, Claim, Ration},
     seal::Sealer,
     wire::Meta,
 };
-use crate::{collections::HashSet, engine::common::fault::Problem, machine::Instant};
+use crate::{
+    api::Phase,
+    collections::HashMap,
+    engine::{common::fault::Problem, world::snapshot::Unread},
+    machine::Instant,
+};
 
 /// The server ends each watch after this long. One that lasts [`GRACE`] longer has gone silent.
 const LIFETIME: Duration = Duration::from_secs(10);
@@ -45,6 +50,15 @@ pub trait Wire: DeserializeOwned + Send {
         None
     }
 
+    fn claim(&self) -> Claim {
+        Claim::Ordinary
+    }
+
+    /// Of a delegation.
+    fn phase(&self) -> Option<Phase> {
+        None
+    }
+
     /// The limit that it is past wherever it stands, if there is one.
     fn excess(&self) -> Option<Problem> {
         None
@@ -64,7 +78,7 @@ pub enum Update<T> {
     /// It is gone, or has outgrown its [`Ration`].
     Deleted(T),
     /// Some of a namespace's objects are left out from here on, and why. With `None`, none is any more.
-    Unread(String, Option<Problem>),
+    Unread(String, Option<Unread>),
     Health(Health),
 }
 
@@ -75,7 +89,7 @@ impl<T> Update<T> {
             Self::Added(item) => Update::Added(convert(item)),
             Self::Modified(item) => Update::Modified(convert(item)),
             Self::Deleted(item) => Update::Deleted(convert(item)),
-            Self::Unread(namespace, problem) => Update::Unread(namespace, problem),
+            Self::Unread(namespace, why) => Update::Unread(namespace, why),
             Self::Health(health) => Update::Health(health),
         }
     }
@@ -125,8 +139,8 @@ struct Watch<F> {
     api: Api,
     query: Query,
     options: Options,
-    /// The namespaces that have been reported as unread.
-    unread: HashSet<String>,
+    /// What has been reported as unread, by namespace.
+    unread: HashMap<String, Unread>,
     deliver: F,
     /// Empty when a list is needed.
     version: String,
@@ -151,7 +165,7 @@ pub async fn watch_with<W: Wire>(
     deliver: impl FnMut(Update<W::Kept>) + Send,
 ) {
     // An earlier watch with the same ration may have reported some.
-    let unread = options.ration.iter().flat_map(|it| it.all_unread().into_keys()).collect();
+    let unread = options.ration.as_ref().map(|it| it.all_unread()).unwrap_or_default();
     let (version, heard) = (String::new(), Instant::now());
     let mut watch = Watch {
         api,
@@ -228,10 +242,14 @@ impl<F> Watch<F> {
         let version = listed?;
         ration.iter().for_each(|ration| ration.end_list());
         let unread = ration.map(|ration| ration.all_unread()).unwrap_or_default();
-        let before = std::mem::replace(&mut self.unread, unread.keys().cloned().collect());
-        unread.into_iter().for_each(|(namespace, problem)| (self.deliver)(Update::Unread(namespace, Some(problem))));
+        let before = std::mem::replace(&mut self.unread, unread.clone());
+        for (namespace, why) in unread {
+            (self.deliver)(Update::Unread(namespace, Some(why)));
+        }
         (self.deliver)(Update::Listed(items, Moment { version: version.parse().unwrap_or_default(), asked: started }));
-        before.difference(&self.unread).for_each(|namespace| (self.deliver)(Update::Unread(namespace.clone(), None)));
+        for namespace in before.into_keys().filter(|namespace| !self.unread.contains_key(namespace)) {
+            (self.deliver)(Update::Unread(namespace, None));
+        }
         (self.deliver)(Update::Health(Health::Current));
         (self.version, self.current, self.was_broken, self.heard) = (version, true, false, started);
         self.answered = Instant::now();
@@ -333,11 +351,14 @@ impl<F> Watch<F> {
         let Admission { kept, was_kept } = match &self.options.ration {
             _ if exists => self.options.admit(&mut object, is_new),
             None => Admission { kept: false, was_kept: true },
-            Some(ration) => Admission { kept: false, was_kept: ration.release(object.meta()) },
+            Some(ration) => Admission { kept: false, was_kept: ration.release(&object) },
         };
         // Nobody is told of a change to what is left out, or let back in, without knowing that something is.
         let unread = self.options.ration.as_ref().and_then(|ration| ration.unread(&namespace));
-        if unread.is_some() && self.unread.insert(namespace.clone()) {
+        if let Some(why) = &unread
+            && self.unread.get(&namespace).is_none_or(|told| told.denied_under != why.denied_under)
+        {
+            self.unread.insert(namespace.clone(), why.clone());
             (self.deliver)(Update::Unread(namespace.clone(), unread.clone()));
         }
         match (kept, was_kept) {
@@ -346,7 +367,7 @@ impl<F> Watch<F> {
             (false, true) => (self.deliver)(Update::Deleted(object.keep())),
             (false, false) => {}
         }
-        if unread.is_none() && self.unread.remove(&namespace) {
+        if unread.is_none() && self.unread.remove(&namespace).is_some() {
             (self.deliver)(Update::Unread(namespace, None));
         }
         Ok(())

@@ -5,9 +5,13 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_json::value::RawValue;
 
-use super::{resource::DELEGATIONS, watch::Wire};
+use super::{
+    ration::{Claim, phase_of},
+    resource::{APPROVALS, DELEGATIONS},
+    watch::Wire,
+};
 use crate::{
-    api::{FINALIZER, Labels, MANAGER},
+    api::{FINALIZER, Labels, MANAGER, Phase},
     digest,
     engine::{
         common::{
@@ -145,12 +149,20 @@ pub struct Bare {
 #[serde(try_from = "Parts")]
 pub struct Stored {
     pub metadata: Meta,
-    is_delegation: bool,
+    kind: Kind,
     metadata_bytes: usize,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
     /// Why it has no spec here, but for `revoked`.
     pub set_aside: Option<Box<Problem>>,
+}
+
+/// The kinds that are weighed in a way of their own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Kind {
+    Delegation,
+    Approval,
+    Other,
 }
 
 #[derive(Deserialize)]
@@ -167,7 +179,12 @@ impl TryFrom<Parts> for Stored {
 
     fn try_from(Parts { kind, metadata, spec, status }: Parts) -> Result<Self, Self::Error> {
         let (metadata_bytes, metadata) = (metadata.get().len(), serde_json::from_str(metadata.get())?);
-        Ok(Self { metadata, is_delegation: kind == DELEGATIONS.kind, metadata_bytes, spec, status, set_aside: None })
+        let kind = match kind {
+            _ if kind == DELEGATIONS.kind => Kind::Delegation,
+            _ if kind == APPROVALS.kind => Kind::Approval,
+            _ => Kind::Other,
+        };
+        Ok(Self { metadata, kind, metadata_bytes, spec, status, set_aside: None })
     }
 }
 
@@ -224,10 +241,22 @@ impl Wire for Stored {
         (!meta.namespace.is_empty()).then_some(2_000 + parts + metadata + 32 * meta.managed_fields.len())
     }
 
+    fn claim(&self) -> Claim {
+        match self.kind {
+            Kind::Delegation => Claim::of_delegation(self),
+            Kind::Approval => Claim::of_approval(self),
+            Kind::Other => Claim::Ordinary,
+        }
+    }
+
+    fn phase(&self) -> Option<Phase> {
+        if self.kind == Kind::Delegation { phase_of(self) } else { None }
+    }
+
     /// The guard refuses these. One that was stored without it leaves no room for a status, or for a revocation.
     fn excess(&self) -> Option<Problem> {
         // Past the guard's limits, each edit that takes access away may add a little.
-        let spec_bytes = if self.is_delegation { MAX_SPEC_BYTES } else { MAX_APPROVAL_BYTES };
+        let spec_bytes = if self.kind == Kind::Delegation { MAX_SPEC_BYTES } else { MAX_APPROVAL_BYTES };
         let sizes = [
             ("spec", self.spec_text().len(), spec_bytes, 1),
             ("metadata", self.metadata_bytes, MAX_METADATA_BYTES, 260),
@@ -246,7 +275,7 @@ impl Wire for Stored {
             revoked: bool,
         }
         // The other kinds are left unread, so that whatever rests on one knows that it is missing.
-        if !self.is_delegation {
+        if self.kind != Kind::Delegation {
             return false;
         }
         let revoked = self.spec::<Ending>().is_ok_and(|spec| spec.revoked);
@@ -346,7 +375,7 @@ impl Wire for WireRole {
     }
 }
 
-/// A Role, of which only the risk is kept.
+/// A Role, of which only the risk and a summary are kept.
 #[derive(Deserialize)]
 #[serde(from = "WireRole")]
 pub struct WireRisk(WireRole);

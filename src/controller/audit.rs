@@ -72,6 +72,10 @@ pub fn log_request(delegation: &Delegation, before: &DelegationStatus, after: &D
         let why = after.condition("Ready").map(|ready| &*ready.message);
         info!(target: "audit", delegation = owner, requester, policy, why, "denied");
     }
+    if after.extension().is_some_and(|it| it.denied) && after.extension() != before.extension() {
+        let why = after.condition("Ready").map(|ready| &*ready.message);
+        info!(target: "audit", delegation = owner, requester, policy, why, "extension denied");
+    }
 }
 
 /// Subjects gained, or lost, what one binding gives, or what is lent with no binding.

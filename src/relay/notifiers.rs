@@ -187,9 +187,9 @@ impl Notifiers {
             }
             Update::Added(outline) | Update::Modified(outline) => self.take(outline, now),
             Update::Deleted(outline) => self.forget(outline, now),
-            Update::Unread(namespace, Some(problem)) => {
+            Update::Unread(namespace, Some(why)) => {
                 self.metrics.error("watch");
-                warn!(namespace, "some delegations get no notices. {}", problem.message);
+                warn!(namespace, "some delegations get no notices. {}", why.problem.message);
                 self.unread.insert(namespace);
             }
             Update::Health(Health::Current) => self.current_since = self.current_since.or(Some(now)),

@@ -101,13 +101,17 @@ impl Parts {
         }
         let (snapshot, bindings) = (sites.hub.snapshot(), &sites.hub.bindings);
         let standing = self.records.standing(entry.delegation(), snapshot, now);
-        let mut decision = entry.decide(Facts { permit, standing, snapshot, bindings, now }, usage);
+        let clusters = entry.delegation().spec.clusters.clone().filter(|_| entry.delegation().spec.policy.is_some());
+        let remotes = clusters.iter().flat_map(|it| &it.names).map(|name| sites.fleet.preview_target(name)).collect();
+        let mut decision = entry.decide(Facts { permit, standing, snapshot, remotes, bindings, now }, usage);
         let (grounds, was_lending, own_time) =
             (decision.grounds.clone(), decision.was_lending_unwritten(), entry.own_time(now));
         let wake = match &mut decision.verdict {
             None => sites.keep(uid, own_time, entry.keeping_limit(&self.time), &grounds),
             Some(verdict) => {
-                self.records.note_window(entry.delegation(), verdict.claim, verdict.phase.is_over(), snapshot, now);
+                let is_over = verdict.phase.is_over();
+                let touched = self.records.note_window(entry.delegation(), verdict.claim, is_over, snapshot, now);
+                sites.hub.note_change(touched);
                 if verdict.breaks_glass {
                     self.announcements.break_glass(entry.delegation(), verdict, now);
                 }

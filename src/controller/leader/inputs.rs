@@ -110,11 +110,11 @@ impl Parts {
                 let changed = site.watches.note_health(source, &health, self.time.instant());
                 self.on_health(&id, source, &health, changed);
             }
-            WatchNews::Unread(namespace, problem) => {
-                if let (None, Source::Objects(kind), Some(_)) = (&id, source, &problem) {
+            WatchNews::Unread(namespace, unread) => {
+                if let (None, Source::Objects(kind), Some(_)) = (&id, source, &unread) {
                     self.delegations.on_unread(kind, &namespace, self.time.now());
                 }
-                site.on_unread(source, &namespace, problem);
+                site.on_unread(source, &namespace, unread);
             }
             WatchNews::Change(objects) => self.on_objects(&id, source, objects),
             WatchNews::List(objects) => {
@@ -246,7 +246,9 @@ impl Parts {
             let delegation = entry.delegation();
             self.agenda.forget(&delegation.uid);
             self.outbox.forget(&delegation.uid);
-            self.records.note_window(delegation, None, delegation.deleting, self.sites.hub.snapshot(), now);
+            let touched =
+                self.records.note_window(delegation, None, delegation.deleting, self.sites.hub.snapshot(), now);
+            self.sites.hub.note_change(touched);
             self.sites.forget(&delegation.uid);
         }
         kinds.into_iter().for_each(|(kind, needed)| self.sites.hub.watch_objects(kind, needed, self.time.instant()));

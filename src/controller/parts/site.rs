@@ -16,7 +16,7 @@ use crate::{
     },
     collections::{HashMap, HashSet},
     engine::{
-        common::{Uid, fault::Problem, index::Dependents, system::SystemNamespaces},
+        common::{Uid, index::Dependents, system::SystemNamespaces},
         decide::report::Held,
         rbac::rules::Role,
         spec::{
@@ -26,7 +26,7 @@ use crate::{
         when::events::Sighting,
         world::{
             record::Record,
-            snapshot::{Content, Interest, Namespace, RoleKey, Snapshot},
+            snapshot::{Content, Interest, Namespace, RoleKey, Snapshot, Unread},
         },
     },
     machine::Instant,
@@ -136,10 +136,10 @@ impl Site {
         self.changed.extend(take_accounts(update, &mut self.snapshot).map(Interest::Accounts));
     }
 
-    pub fn on_unread(&mut self, source: Source, namespace: &str, problem: Option<Problem>) {
-        self.watches.note_unread(source, namespace, problem.as_ref());
+    pub fn on_unread(&mut self, source: Source, namespace: &str, unread: Option<Unread>) {
+        self.watches.note_unread(source, namespace, unread.as_ref().map(|it| &it.problem));
         let Some(content) = source.content() else { return };
-        self.snapshot.set_unread(namespace, content, problem);
+        self.snapshot.set_unread(namespace, content, unread);
         self.changed.extend([Interest::Namespace(namespace.into()), Interest::Accounts(namespace.into())]);
     }
 
@@ -178,6 +178,11 @@ impl Site {
         let interest = record.publish(identity, present, &mut self.snapshot);
         self.changed.push(interest.clone());
         interest
+    }
+
+    /// For a change to something that a decision rests on, and that the snapshot does not hold.
+    pub fn note_change(&mut self, interest: Option<Interest>) {
+        self.changed.extend(interest);
     }
 
     pub fn set_approval(&mut self, request: &Uid, uid: &Uid, approval: Option<Box<Approval>>) {

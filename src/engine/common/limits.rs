@@ -1,4 +1,4 @@
-//! What one delegation, and one namespace, may cost. docs/limits.md gives each limit's reason.
+//! What one delegation, one requester and one namespace may cost. docs/limits.md gives each limit's reason.
 //!
 //! Time is counted in steps and memory in estimated bytes, so that a limit means the same on any machine and at any
 //! load. A step is about ten nanoseconds of work.
@@ -35,10 +35,14 @@ pub enum Limit {
     NamespaceSpecBytes,
     NamespaceLoanBytes,
     NamespaceObjectBytes,
+    PersonSteps,
+    PersonEventSteps,
+    PersonSpecBytes,
+    PersonLoanBytes,
 }
 
 /// Each limit, its name and its default.
-const TABLE: [(Limit, &str, u64); 8] = [
+const TABLE: [(Limit, &str, u64); 12] = [
     (Limit::DecisionSteps, "decision-steps", 8_000_000),
     (Limit::Subjects, "subjects", 2_000),
     (Limit::ObjectBytes, "object-bytes", 2 * MIB),
@@ -47,6 +51,10 @@ const TABLE: [(Limit, &str, u64); 8] = [
     (Limit::NamespaceSpecBytes, "namespace-spec-bytes", 96 * MIB),
     (Limit::NamespaceLoanBytes, "namespace-loan-bytes", 56 * MIB),
     (Limit::NamespaceObjectBytes, "namespace-object-bytes", 40 * MIB),
+    (Limit::PersonSteps, "person-steps", 24_000_000),
+    (Limit::PersonEventSteps, "person-event-steps", 2_500_000),
+    (Limit::PersonSpecBytes, "person-spec-bytes", 2 * MIB),
+    (Limit::PersonLoanBytes, "person-loan-bytes", 7 * MIB),
 ];
 
 impl Limit {
@@ -116,9 +124,9 @@ pub fn setting(text: &str) -> Result<(Limit, u64), String> {
 #[derive(Debug)]
 pub struct Budget {
     pub limits: Limits,
-    /// The limit that its steps come from, and how many it has.
+    /// The limit that its steps come from, and how many it has. Then the same of its bytes.
     most_steps: (Limit, u64),
-    most_bytes: u64,
+    most_bytes: (Limit, u64),
     steps: Cell<u64>,
     bytes: Cell<u64>,
     refusal: RefCell<Option<Problem>>,
@@ -131,14 +139,14 @@ impl Default for Budget {
 }
 
 impl Budget {
-    pub fn new(limits: Limits, most_steps: (Limit, u64), most_bytes: u64) -> Self {
+    pub fn new(limits: Limits, most_steps: (Limit, u64), most_bytes: (Limit, u64)) -> Self {
         Self { limits, most_steps, most_bytes, steps: Cell::new(0), bytes: Cell::new(0), refusal: RefCell::default() }
     }
 
     /// For a delegation that has its namespace to itself.
     pub fn full(limits: Limits) -> Self {
         let steps = (Limit::DecisionSteps, limits.get(Limit::DecisionSteps));
-        Self::new(limits, steps, limits.get(Limit::NamespaceLoanBytes))
+        Self::new(limits, steps, (Limit::NamespaceLoanBytes, limits.get(Limit::NamespaceLoanBytes)))
     }
 
     /// Returns whether the work may be done.
@@ -151,6 +159,10 @@ impl Budget {
                 }
                 Limit::NamespaceEventSteps => {
                     ("The event triggers in this namespace take too much work each second", "give them narrower names")
+                }
+                Limit::PersonSteps => ("This requester's requests here take too much work together", "revoke some"),
+                Limit::PersonEventSteps => {
+                    ("This requester's event triggers here take too much work each second", "give them narrower names")
                 }
                 _ => ("It takes too much work to decide", "use fewer or simpler patterns, or lend in fewer places"),
             };
@@ -165,13 +177,13 @@ impl Budget {
     /// Returns whether the memory may be kept until the next decision.
     pub fn hold(&self, bytes: usize) -> bool {
         let total = self.bytes.get().saturating_add(bytes as u64);
-        if total > self.most_bytes {
-            let what = "The delegations in this namespace lend and record too much together";
-            self.refuse(self.limits.problem(
-                Limit::NamespaceLoanBytes,
-                what,
-                "lend in fewer places or to groups, or delete some",
-            ));
+        let (limit, most) = self.most_bytes;
+        if total > most {
+            let what = match limit {
+                Limit::PersonLoanBytes => "This requester's requests here lend and record too much together",
+                _ => "The delegations in this namespace lend and record too much together",
+            };
+            self.refuse(self.limits.problem(limit, what, "lend in fewer places or to groups, or delete some"));
         }
         if !self.is_exhausted() {
             self.bytes.set(total);
@@ -228,7 +240,7 @@ mod tests {
 
     #[test]
     fn once_something_is_refused_nothing_more_is_paid_for() {
-        let budget = Budget::new(Limits::default(), (Limit::NamespaceSteps, 10), 10);
+        let budget = Budget::new(Limits::default(), (Limit::NamespaceSteps, 10), (Limit::NamespaceLoanBytes, 10));
         assert!(budget.spend(10) && budget.hold(10));
         assert!(!budget.spend(1) && !budget.spend(0) && !budget.hold(0));
         assert!(budget.refusal().unwrap().message.contains("namespace-steps=200000000"));

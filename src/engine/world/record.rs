@@ -71,7 +71,7 @@ impl Record {
 
     /// Whether it can only take access away. Such a record is honoured whether or not it went through the guard.
     pub fn only_takes_away(&self) -> bool {
-        matches!(self, Self::Approval(approval) if approval.spec.decision == Decision::Deny)
+        matches!(self, Self::Approval(approval) if approval.spec.decision != Decision::Approve)
     }
 
     /// Puts it in the snapshot or takes it out, and returns what that touches.

@@ -1,6 +1,6 @@
 //! What the engine knows of the cluster: plain data, indexed for the questions that it asks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::team::Team;
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
             rules::Role,
             subject::{Subject, SubjectKind},
         },
-        spec::{approval::Approval, object::Object, policy::Policy, workspace::Workspace},
+        spec::{approval::Approval, object::Object, plan::Delegation, policy::Policy, workspace::Workspace},
     },
 };
 
@@ -39,8 +39,18 @@ pub struct Snapshot {
     /// By kind, namespace and name.
     objects: HashMap<ObjectKind, HashMap<String, BTreeMap<String, Object>>>,
     /// By namespace: the kinds of which some objects are left out, and the limit that they are past.
-    unread: HashMap<String, BTreeMap<Content, Problem>>,
+    unread: HashMap<String, BTreeMap<Content, Unread>>,
 }
+
+/// Why some objects of one kind in one namespace are left out.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Unread {
+    pub problem: Problem,
+    /// Among approvals: the policies under which a denial is left out. [`ANY_POLICY`] stands for all.
+    pub denied_under: BTreeSet<String>,
+}
+
+pub const ANY_POLICY: &str = "*";
 
 /// A kind of object that tenants can fill a namespace with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,11 +95,18 @@ pub enum Interest {
     Workspaces,
     /// The answers to a request.
     Approvals(Uid),
+    /// The last window under a policy, of a requester.
+    Cooldown(Box<(String, String)>),
     /// Objects of a kind in a namespace: one by name, or any.
     Objects(ObjectKind, String, Option<String>),
 }
 
 impl Interest {
+    /// `None` unless it is a request.
+    pub fn cooldown_of(Delegation { spec, .. }: &Delegation) -> Option<Self> {
+        Some(Self::Cooldown(Box::new((spec.policy.clone()?, spec.requester.clone()?))))
+    }
+
     /// Roughly the memory that it takes to follow it.
     pub fn size(&self) -> usize {
         let text = match self {
@@ -178,13 +195,23 @@ impl Snapshot {
 
     /// Why some objects of a kind in a namespace are left out, if any are.
     pub fn unread(&self, namespace: &str, content: Content) -> Option<&Problem> {
-        self.unread.get(namespace)?.get(&content)
+        Some(&self.unread.get(namespace)?.get(&content)?.problem)
     }
 
-    pub fn set_unread(&mut self, namespace: &str, content: Content, problem: Option<Problem>) {
+    pub fn has_unread_answers(&self, namespace: &str) -> bool {
+        self.unread(namespace, Content::Approvals).is_some()
+    }
+
+    /// Why a denial under this policy is left out, if one is. Whoever wrote it could have denied any request under it.
+    pub fn unread_denials(&self, namespace: &str, policy: &str) -> Option<&Problem> {
+        let Unread { problem, denied_under } = self.unread.get(namespace)?.get(&Content::Approvals)?;
+        (denied_under.contains(policy) || denied_under.contains(ANY_POLICY)).then_some(problem)
+    }
+
+    pub fn set_unread(&mut self, namespace: &str, content: Content, why: Option<Unread>) {
         let unread = self.unread.entry(namespace.into()).or_default();
         unread.remove(&content);
-        unread.extend(problem.map(|problem| (content, problem)));
+        unread.extend(why.map(|why| (content, why)));
         if unread.is_empty() {
             self.unread.remove(namespace);
         }

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use crate::{
-    api::HOME_NAMESPACE,
+    api::{HOME_NAMESPACE, PolicySpec},
     cluster::{
         Api, Query,
         approvals::{WatchedApproval, WireApproval},
         bindings::WireBinding,
         finished::{Watched, WireDelegation},
-        ration::Rations,
+        ration::{Rations, read_again_when_there_is_room},
+        resource::Resource,
         seal::Sealer,
         watch::{Health, Options, Update, Wire, watch_with},
         wire::{Stored, WireNamespace, WireObject, WireRisk, WireRole},
@@ -17,7 +18,7 @@ use crate::{
     collections::HashMap,
     controller::parts::{site::SiteId, watches::Source},
     engine::{
-        common::{fault::Problem, limits::Limits},
+        common::limits::Limits,
         rbac::{
             binding::{Binding, BindingKey},
             rules::Role,
@@ -25,7 +26,7 @@ use crate::{
         spec::object::Object,
         world::{
             record::RecordKind,
-            snapshot::{Namespace, RoleKey},
+            snapshot::{Namespace, RoleKey, Unread},
         },
     },
     machine::Tasks,
@@ -41,7 +42,7 @@ pub struct Delivery {
 
 pub enum WatchNews {
     Health(Health),
-    Unread(String, Option<Problem>),
+    Unread(String, Option<Unread>),
     List(Objects),
     Change(Objects),
 }
@@ -79,10 +80,19 @@ impl Connection {
             _ => Query::new(source.resource().all(""))
                 .metadata_only(matches!(source, Source::Objects(kind) if !kind.has_conditions())),
         };
-        let target = (self.api.clone(), query, options.clone());
+        let reread = Some(source.resource()).filter(|kind| kind.is_ours_and_namespaced());
+        let target = Target { api: self.api.clone(), query, options: options.clone(), reread };
         let task = match source {
             Source::Delegations => run::<WireDelegation>(target, Objects::Delegations, deliver),
             Source::Records(RecordKind::Approval) => run::<WireApproval>(target, Objects::Approvals, deliver),
+            Source::Records(RecordKind::Policy) => {
+                let rations = self.rations.clone();
+                let noting_break_glass = move |update| {
+                    note_policies(&update, &rations);
+                    Objects::Stored(update)
+                };
+                run::<Stored>(target, noting_break_glass, deliver)
+            }
             Source::Records(_) | Source::GuardPolicies | Source::GuardBindings => {
                 run::<Stored>(target, Objects::Stored, deliver)
             }
@@ -106,17 +116,44 @@ impl Connection {
     }
 }
 
+/// What one watch follows.
+struct Target {
+    api: Api,
+    query: Query,
+    options: Options,
+    /// Set for our own kinds, which the controller may annotate to have them read again.
+    reread: Option<Resource>,
+}
+
 fn run<W: Wire + 'static>(
-    (api, query, options): (Api, Query, Options),
-    wrap: fn(Update<W::Kept>) -> Objects,
+    Target { api, query, options, reread }: Target,
+    wrap: impl Fn(Update<W::Kept>) -> Objects + Send + 'static,
     deliver: impl Fn(WatchNews) + Send + 'static,
 ) -> Tasks {
-    Tasks::of(watch_with::<W>(api, query, options, move |update| {
+    let mut tasks = Tasks::of(watch_with::<W>(api.clone(), query, options.clone(), move |update| {
         deliver(match update {
             Update::Health(health) => WatchNews::Health(health),
-            Update::Unread(namespace, problem) => WatchNews::Unread(namespace, problem),
+            Update::Unread(namespace, why) => WatchNews::Unread(namespace, why),
             Update::Listed(..) => WatchNews::List(wrap(update)),
             Update::Added(_) | Update::Modified(_) | Update::Deleted(_) => WatchNews::Change(wrap(update)),
         });
-    }))
+    }));
+    if let (Some(kind), Some(ration), Some(sealer)) = (reread, options.ration, options.sealer) {
+        tasks.spawn(async move { read_again_when_there_is_room::<W>(&api, kind, &ration, &sealer).await });
+    }
+    tasks
+}
+
+/// Requests under a break-glass policy have room of their own.
+fn note_policies(update: &Update<Stored>, rations: &Rations) {
+    let (policies, exist) = match update {
+        Update::Listed(policies, _) => (&policies[..], true),
+        Update::Added(policy) | Update::Modified(policy) => (std::slice::from_ref(policy), true),
+        Update::Deleted(policy) => (std::slice::from_ref(policy), false),
+        Update::Unread(..) | Update::Health(_) => return,
+    };
+    for policy in policies {
+        let is_break_glass = exist && policy.spec::<PolicySpec>().is_ok_and(|spec| spec.approvals == Some(0));
+        rations.note_policy(&policy.metadata.name, is_break_glass);
+    }
 }

@@ -16,12 +16,13 @@ use crate::{
     engine::{
         common::{
             limits::Budget,
-            usage::{Cost, Usage},
+            usage::{Cost, Payer, Share, Usage},
         },
         decide::{Context, Permit, Verdict, decide, report::history_size},
         rbac::binding::BindingKey,
         spec::plan::Delegation,
         time::plus,
+        what::preview::Target,
         when::{
             cooldown::Standing,
             rounds::Rounds,
@@ -41,6 +42,8 @@ pub struct Facts<'a> {
     pub permit: Permit,
     pub standing: Standing,
     pub snapshot: &'a Snapshot,
+    /// The other clusters that a request names.
+    pub remotes: Vec<Target<'a>>,
     /// The hub's.
     pub bindings: &'a Bindings,
     pub now: Timestamp,
@@ -52,6 +55,7 @@ pub struct Decision {
     pub verdict: Option<Verdict>,
     pub budget: Rc<Budget>,
     pub grounds: Arc<Grounds>,
+    share: Option<Share>,
     /// What was lent with no binding before it.
     was_lent: Option<Lent>,
 }
@@ -81,8 +85,11 @@ impl Entry {
 
     pub fn decide(&mut self, facts: Facts, usage: &Usage) -> Decision {
         let (snapshot, now) = (facts.snapshot, facts.now);
-        let context = self.context(facts, usage);
-        let (delegation, state, budget) = (&self.delegation, &mut self.memory.state, context.budget.clone());
+        let payer = self.payer(snapshot);
+        let share = payer.share;
+        let budget = Rc::new(usage.decision_budget(payer, self.cost));
+        let context = self.context(facts, budget.clone());
+        let (delegation, state) = (&self.delegation, &mut self.memory.state);
         let (was_lent, before) = (state.lent, (state.round, discriminant(&state.stage)));
         let mut verdict = decide(delegation, state, snapshot, &context, plus(now, self.skew));
         if !self.skew.is_zero() && (state.round != before.0 || state.window().is_none()) {
@@ -91,11 +98,23 @@ impl Entry {
             verdict = decide(delegation, state, snapshot, &Context { gap: None, skew: self.skew, ..context }, now);
         }
         self.stored.urgent |= before != (state.round, discriminant(&state.stage));
-        Decision { verdict, budget, grounds: Grounds::of(delegation, state, &self.status), was_lent }
+        Decision { verdict, budget, grounds: Grounds::of(delegation, state, &self.status), share, was_lent }
     }
 
-    fn context(&mut self, Facts { permit, standing, bindings, .. }: Facts, usage: &Usage) -> Context {
-        let budget = Rc::new(usage.decision_budget(&self.delegation.namespace, self.cost));
+    fn payer(&self, snapshot: &Snapshot) -> Payer<'_> {
+        let Delegation { namespace, spec, .. } = &self.delegation;
+        let policy = spec.policy.as_ref().and_then(|name| snapshot.policies.get(name));
+        let breaks_glass = policy.is_some_and(|policy| policy.approvals == 0);
+        Payer {
+            namespace,
+            share: spec.requester.as_ref().map(|requester| Share::of_requests(requester, breaks_glass)),
+            breaks_glass,
+            is_open: self.memory.state.window().is_some_and(|window| window.granted),
+        }
+    }
+
+    fn context<'a>(&mut self, facts: Facts<'a>, budget: Rc<Budget>) -> Context<'a> {
+        let Facts { permit, standing, remotes, bindings, .. } = facts;
         self.overrun.take().into_iter().for_each(|problem| budget.refuse(*problem));
         let history = history_size(&self.status);
         if history > 0 {
@@ -110,7 +129,7 @@ impl Entry {
             vanished = listed.filter(|key| held.binary_search_by_key(&key, |(key, _)| *key).is_err()).collect();
         }
         let (unrecorded, stored_window) = (self.stored.basis != self.delegation.fingerprint, self.stored.window);
-        Context { permit, budget, gap, unrecorded, stored_window, standing, skew: self.skew, vanished }
+        Context { permit, budget, gap, unrecorded, stored_window, standing, skew: self.skew, vanished, remotes }
     }
 
     /// While it cannot be decided: until when, by its own time, it may keep what it has.
@@ -128,7 +147,7 @@ impl Entry {
         usage: &mut Usage,
         now: Timestamp,
     ) -> (Option<Timestamp>, bool) {
-        let Decision { verdict, budget, was_lent, .. } = decision;
+        let Decision { verdict, budget, share, was_lent, .. } = decision;
         if let Some(verdict) = &verdict {
             // What is refused keeps nothing but its history, and what is over will not be decided again.
             let kept = if budget.is_exhausted() && !placed { 0 } else { budget.bytes() };
@@ -136,7 +155,7 @@ impl Entry {
             usage.charge(
                 &self.delegation.namespace,
                 &mut self.cost,
-                Cost { steps, bytes: kept.max(history_size(&self.status)) },
+                Cost { steps, bytes: kept.max(history_size(&self.status)), share },
             );
         }
         if verdict.as_ref().is_some_and(|verdict| verdict.current) {
@@ -150,8 +169,9 @@ impl Entry {
 
     /// Whether its namespace can afford to have it decided out of turn, ahead of an event. If so it is charged for that.
     pub fn pay_for_early_decision(&self, usage: &mut Usage, now: Timestamp) -> bool {
-        let affordable = usage.event_budget(&self.delegation.namespace, now).spend(self.cost.steps as usize);
-        usage.charge_event(&self.delegation.namespace, if affordable { self.cost.steps } else { 0 }, now);
+        let Cost { steps, share, .. } = self.cost;
+        let affordable = usage.event_budget(&self.delegation.namespace, share, now).spend(steps as usize);
+        usage.charge_event(&self.delegation.namespace, share, if affordable { steps } else { 0 }, now);
         affordable
     }
 
@@ -183,11 +203,11 @@ impl Entry {
         let (Ok(plan), namespace, None) = (&self.delegation.plan, &self.delegation.namespace, self.gap) else {
             return false;
         };
-        let (budget, since) = (&usage.event_budget(namespace, now), self.own_time(happened));
+        let (budget, since) = (&usage.event_budget(namespace, self.cost.share, now), self.own_time(happened));
         let rounds = Rounds { timing: &plan.timing, snapshot, namespace, since, now: self.own_time(now), budget };
         let cost = LOOK_STEPS + self.memory.state.window().map_or(0, |window| window.objects.len());
         let moved = self.memory.state.unless_exhausted(budget, |state| budget.spend(cost) && step(&rounds, state));
-        usage.charge_event(namespace, budget.steps(), now);
+        usage.charge_event(namespace, self.cost.share, budget.steps(), now);
         if let Some(problem) = budget.refusal() {
             self.overrun = Some(Box::new(problem));
             self.fall_behind(now);

@@ -40,6 +40,7 @@ impl Rig {
         let (entry, usage) = self.delegations.with_usage(&uid).unwrap();
         let permit = entry.admit(&mut GuardWatch::new(None, true));
         let facts = Facts {
+            remotes: Vec::new(),
             permit,
             standing: Default::default(),
             snapshot: hub.snapshot(),

@@ -19,7 +19,10 @@ use crate::{
         decide::Verdict,
         spec::plan::Delegation,
         time::earliest,
-        what::fleet::{Placement, place},
+        what::{
+            fleet::{Placement, place},
+            preview::Target,
+        },
         world::snapshot::Snapshot,
     },
 };
@@ -32,6 +35,13 @@ impl Fleet {
 
     pub fn is_used_by(&self, uid: &Uid) -> bool {
         self.users.contains(uid)
+    }
+
+    /// The Cluster of this name, with what is known of it.
+    pub fn preview_target<'a>(&'a self, name: &'a str) -> Target<'a> {
+        let remote = self.target(name).and_then(|id| self.remotes.get(id));
+        let readable = remote.filter(|remote| remote.started && remote.site.watches.loss(|_| true).is_none());
+        Target { name, snapshot: readable.map(|remote| remote.site.snapshot()) }
     }
 
     /// Whether it has been decided for some remote.

@@ -247,7 +247,7 @@ impl Records {
         self.cooldown_of(delegation, snapshot).map(standing).unwrap_or_default()
     }
 
-    /// Keeps the requester's last window up to date: `end` is this one's, if it is open.
+    /// Keeps the requester's last window up to date: `end` is this one's, if it is open. Returns what that touches.
     pub fn note_window(
         &mut self,
         delegation: &Delegation,
@@ -255,12 +255,13 @@ impl Records {
         over: bool,
         snapshot: &Snapshot,
         now: Timestamp,
-    ) {
-        let Some((policy, _, person)) = self.cooldown_of(delegation, snapshot) else { return };
+    ) -> Option<Interest> {
+        let (policy, _, person) = self.cooldown_of(delegation, snapshot)?;
         let changed = match end {
             Some(end) => self.cooldowns.claim(&policy, &person, &delegation.uid, end),
             None => over && self.cooldowns.end(&policy, &person, &delegation.uid, now),
         };
         self.marked.extend(changed.then_some(policy));
+        Interest::cooldown_of(delegation).filter(|_| changed)
     }
 }
