@@ -41,10 +41,11 @@ spec:
                 minLength: 1
                 type: string
               decision:
-                description: Approve or Deny. One denial ends the request for good.
+                description: Approve, Deny or DenyExtension. One denial ends the request for good. DenyExtension refuses only the later end that judgedSpec asks for, and what was approved before runs on.
                 enum:
                 - Approve
                 - Deny
+                - DenyExtension
                 type: string
               delegation:
                 description: The request, which is in the same namespace.
@@ -87,6 +88,11 @@ spec:
               reason:
                 description: Why.
                 maxLength: 1024
+                type: string
+              shown:
+                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals change before the request has all that it needs, this approval no longer counts.
+                maxLength: 64
+                minLength: 1
                 type: string
             required:
             - delegation

@@ -73,12 +73,18 @@ pub struct ApprovalSpec {
     /// The user name of whoever creates this.
     #[schemars(length(min = 1, max = 512))]
     pub approver: String,
-    /// Approve or Deny. One denial ends the request for good.
+    /// Approve, Deny or DenyExtension. One denial ends the request for good. DenyExtension refuses only the later end
+    /// that judgedSpec asks for, and what was approved before runs on.
     pub decision: Decision,
     /// Why.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = super::MAX_REASON))]
     pub reason: Option<String>,
+    /// The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals
+    /// change before the request has all that it needs, this approval no longer counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 64))]
+    pub shown: Option<String>,
 }
 
 fn any_object(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
@@ -103,4 +109,5 @@ pub struct Reference {
 pub enum Decision {
     Approve,
     Deny,
+    DenyExtension,
 }

@@ -1,6 +1,6 @@
 //! What the controller reports.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
 use jiff::Timestamp;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -84,6 +84,10 @@ pub struct DelegationStatus {
 impl DelegationStatus {
     pub fn is_pending(&self) -> bool {
         self.request.as_ref().is_some_and(|request| request.pending)
+    }
+
+    pub fn extension(&self) -> Option<Extension> {
+        self.request.as_ref()?.extension
     }
 
     pub fn condition(&self, kind: &str) -> Option<&Condition> {
@@ -193,6 +197,61 @@ pub struct RequestStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<DateTime>")]
     pub deadline: Option<Timestamp>,
+    /// Set while it asks for a later end than has been approved.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extension: Option<Extension>,
+    /// While it waits for approval: what it would lend as things stand.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lends: Option<Arc<Lends>>,
+}
+
+/// The part of a window that has been asked for, and is not approved.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Extension {
+    /// When the access ends without it. An approval must come before then.
+    #[schemars(with = "DateTime")]
+    pub from: Timestamp,
+    /// When the access would end with it.
+    #[schemars(with = "DateTime")]
+    pub until: Timestamp,
+    /// True once an approver has refused it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub denied: bool,
+}
+
+/// What a request would lend.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Lends {
+    /// It changes with any rule of any of the roles, listed or not, and with the number of approvals needed.
+    pub digest: String,
+    /// The roles.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub roles: Vec<LentRole>,
+    /// How many more roles there was no room to list.
+    #[serde(skip_serializing_if = "is_default")]
+    pub more_roles: u64,
+    /// The Clusters whose roles are not known, since the controller cannot read them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unread_clusters: Vec<String>,
+}
+
+/// One role that a request would lend.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct LentRole {
+    /// As KIND/NAME.
+    pub role: String,
+    /// Where it would apply, in brief. Absent if the request chooses namespaces by a pattern.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub places: String,
+    /// Its rules, in words.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub rules: Vec<String>,
+    /// How many more rules there was no room to list.
+    #[serde(skip_serializing_if = "is_default")]
+    pub more_rules: u64,
 }
 
 /// Whether the controller honours this object. Only the controller may write it.

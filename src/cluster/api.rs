@@ -164,6 +164,10 @@ impl Api {
     pub async fn create<T: DeserializeOwned>(&self, path: &str, body: &Value) -> Result<T, ApiError> {
         // Whoever makes one of ours would take "already exists" for a failure, while it lends.
         let repeatable = body["metadata"]["generateName"].is_null() && body["apiVersion"] != API_VERSION;
+        // An older CRD would otherwise drop a field that it does not know, and only warn.
+        let joint = if path.contains('?') { '&' } else { '?' };
+        let path =
+            if body["apiVersion"] == API_VERSION { &format!("{path}{joint}fieldValidation=Strict") } else { path };
         self.exchange(Call { repeatable, ..write(Method::POST, path, JSON, encode(body)?) }).await
     }
 

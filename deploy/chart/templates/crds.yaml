@@ -830,6 +830,61 @@ spec:
                     description: When it is denied, if it has not been approved by then.
                     format: date-time
                     type: string
+                  extension:
+                    description: Set while it asks for a later end than has been approved.
+                    properties:
+                      denied:
+                        description: True once an approver has refused it.
+                        type: boolean
+                      from:
+                        description: When the access ends without it. An approval must come before then.
+                        format: date-time
+                        type: string
+                      until:
+                        description: When the access would end with it.
+                        format: date-time
+                        type: string
+                    type: object
+                  lends:
+                    description: "While it waits for approval: what it would lend as things stand."
+                    properties:
+                      digest:
+                        description: It changes with any rule of any of the roles, listed or not, and with the number of approvals needed.
+                        type: string
+                      moreRoles:
+                        description: How many more roles there was no room to list.
+                        format: int64
+                        minimum: 0
+                        type: integer
+                      roles:
+                        description: The roles.
+                        items:
+                          description: One role that a request would lend.
+                          properties:
+                            moreRules:
+                              description: How many more rules there was no room to list.
+                              format: int64
+                              minimum: 0
+                              type: integer
+                            places:
+                              description: Where it would apply, in brief. Absent if the request chooses namespaces by a pattern.
+                              type: string
+                            role:
+                              description: As KIND/NAME.
+                              type: string
+                            rules:
+                              description: Its rules, in words.
+                              items:
+                                type: string
+                              type: array
+                          type: object
+                        type: array
+                      unreadClusters:
+                        description: The Clusters whose roles are not known, since the controller cannot read them.
+                        items:
+                          type: string
+                        type: array
+                    type: object
                   needed:
                     description: How many people must approve.
                     format: int64
@@ -1195,10 +1250,11 @@ spec:
                 minLength: 1
                 type: string
               decision:
-                description: Approve or Deny. One denial ends the request for good.
+                description: Approve, Deny or DenyExtension. One denial ends the request for good. DenyExtension refuses only the later end that judgedSpec asks for, and what was approved before runs on.
                 enum:
                 - Approve
                 - Deny
+                - DenyExtension
                 type: string
               delegation:
                 description: The request, which is in the same namespace.
@@ -1241,6 +1297,11 @@ spec:
               reason:
                 description: Why.
                 maxLength: 1024
+                type: string
+              shown:
+                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals change before the request has all that it needs, this approval no longer counts.
+                maxLength: 64
+                minLength: 1
                 type: string
             required:
             - delegation

@@ -34,6 +34,7 @@ rules:
   - get
   - list
   - patch
+  - request
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -77,6 +78,7 @@ rules:
   - patch
   - delete
   - deletecollection
+  - request
 - apiGroups:
   - rbac.authorization.k8s.io
   resourceNames:
@@ -129,6 +131,7 @@ rules:
   resources:
   - clusters
   - workspaces
+  - delegationapprovals
   verbs:
   - patch
 - apiGroups:

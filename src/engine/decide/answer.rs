@@ -1,27 +1,318 @@
 //! Whether a request has the approvals that it needs.
 
-use std::collections::BTreeMap;
+use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
 
 use jiff::{Timestamp, tz::TimeZone};
 
-use super::{Case, rotas};
+use super::{Case, rotas, votes::Votes};
 use crate::{
-    api::{ApprovalSpec, Decision, DelegationSpec, Mode, RequestStatus, Trigger},
+    api::{ApprovalSpec, DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
     engine::{
         common::fault::{Fault, Problem},
-        spec::{
-            approval::{Approval, judged},
-            plan::{Delegation, Plan},
-            policy::Policy,
-        },
-        time::earliest,
+        spec::{approval::judged, plan::Delegation, policy::Policy},
+        time::{INSTANT, SECOND, earliest, plus, whole_second},
+        what::preview::{Target, preview},
         when::state::{Approved, Membership, Stage, State},
-        world::snapshot::Content,
     },
-    text::{count, plain, some},
+    text::{count, some},
 };
 
-/// The same, less the times that end the window.
+/// The reason of a request that waits for a person to answer.
+pub const AWAITING: &str = "AwaitingApproval";
+/// The reasons of a request that is denied, and not by a person.
+pub const TIMED_OUT: &str = "ApprovalTimedOut";
+pub const TOO_SOON: &str = "Cooldown";
+/// The reason of a request whose later end has been refused.
+pub const EXTENSION_DENIED: &str = "ExtensionDenied";
+
+pub enum Answer {
+    Denied(Problem),
+    /// It does not fit its policy, or there is none.
+    Unfit(Problem),
+    /// It lacks approvals. Its status says whether it can be given them now.
+    Unapproved(Problem),
+    /// Since this time, and if by a membership that will end, until then.
+    Approved {
+        since: Timestamp,
+        until: Option<Timestamp>,
+        problem: Option<Problem>,
+    },
+    /// The membership that it was approved by has ended.
+    Lapsed,
+    /// Only its end has been edited. The window that was approved runs on until `end`.
+    RunsOn {
+        end: Timestamp,
+        problem: Option<Problem>,
+    },
+}
+
+pub fn unfit(name: &str, faults: &[Fault]) -> Problem {
+    Problem::new("OutsidePolicy", format!("The policy {name} does not allow this. {}", some(faults, 5)))
+}
+
+pub fn too_soon(policy: &str, free: Timestamp) -> Problem {
+    // Rounded up, so that asking at the time that is shown works.
+    let free = whole_second(plus(free, SECOND - INSTANT));
+    let message = format!(
+        "The cooldown of the policy {policy} lets this requester open no other window before {free}: ask for one from then"
+    );
+    Problem::new(TOO_SOON, message)
+}
+
+/// Judges a request under the policy `name`, and notes in `state` what has been approved.
+pub(super) fn answer(case: &Case, name: &str, state: &mut State) -> (Answer, RequestStatus) {
+    let votes = Votes::under(name, case);
+    if let Some(by_whom) = votes.denial() {
+        return (Answer::Denied(Problem::new("Denied", format!("Denied by {by_whom}"))), RequestStatus::default());
+    }
+    let Some(policy) = case.snapshot.policies.get(name) else {
+        let message = format!(
+            "spec.policy: there is no DelegationPolicy {name}, or it is stalled: `sad request` lists those that you may use"
+        );
+        return (Answer::Unfit(Problem::new("PolicyNotFound", message)), RequestStatus::default());
+    };
+    let hearing = Hearing::new(case, name, policy, &votes, state);
+    let mut status = RequestStatus {
+        policy_uid: policy.uid.to_string(),
+        needed: policy.approvals as u32,
+        ..RequestStatus::default()
+    };
+    let answer = hearing.conclude(&votes, state, &mut status);
+    (answer, status)
+}
+
+/// One request before its policy.
+struct Hearing<'a> {
+    case: &'a Case<'a>,
+    name: &'a str,
+    policy: &'a Policy,
+    /// The fingerprint of the spec as it is now.
+    spec: String,
+    /// Whose approvals of this spec have taken effect already. A later change to a role does not void those.
+    settled: Vec<String>,
+    /// Why this spec's later end may not be approved.
+    refusal: Option<Problem>,
+    lends: OnceCell<Arc<Lends>>,
+}
+
+impl<'a> Hearing<'a> {
+    fn new(case: &'a Case, name: &'a str, policy: &'a Policy, votes: &Votes, state: &State) -> Self {
+        let spec = judged(&case.delegation.spec);
+        let is_by_people = |it: &Approved| it.spec == spec && *it.policy == *policy.uid && it.membership.is_none();
+        let settled = state.approved.as_deref().filter(|it| is_by_people(it));
+        // Once an extension has been approved, only a denial of the whole request ends it.
+        let refusal = votes.extension_denial(&spec).filter(|_| settled.is_none());
+        Self {
+            refusal: refusal.map(|by| Problem::new(EXTENSION_DENIED, format!("The extension was denied by {by}"))),
+            settled: settled.map(|it| it.approvers.clone()).unwrap_or_default(),
+            lends: OnceCell::new(),
+            case,
+            name,
+            policy,
+            spec,
+        }
+    }
+
+    fn conclude(&self, votes: &Votes, state: &mut State, status: &mut RequestStatus) -> Answer {
+        let Case { delegation, plan, snapshot, now, .. } = *self.case;
+        let (policy, budget) = (self.policy, &*self.case.context.budget);
+        let approvers = self.approvers(votes);
+        let by_people = last_needed(&approvers, policy.approvals);
+        status.approvers = approvers.into_keys().collect();
+        if let Some(problem) = snapshot.unread_denials(&delegation.namespace, self.name) {
+            budget.refuse(problem.clone());
+        }
+        if let Some(problem) = budget.refusal() {
+            return Answer::Unfit(problem);
+        }
+
+        let (start, end) = self.case.asked(state).extent(now);
+        let earlier_end = self.earlier_end(start, state);
+        let (membership, member_since) = match by_membership(self.case, policy, state, by_people, start, earlier_end) {
+            Ok(basis) => basis.unzip(),
+            Err(answer) => return answer,
+        };
+        let until = membership.as_ref().and_then(|it| it.until);
+        let earlier_end = earlier_end.and_then(|end| earliest(Some(end), until));
+        status.auto_approved_team = membership.as_ref().map(|it| it.team.clone()).unwrap_or_default();
+        let approved_at = self.approved_at(by_people, member_since, state);
+        if self.timeout(state).is_some_and(|timeout| approved_at.unwrap_or(now) >= timeout) {
+            return Answer::Denied(Problem::new(TIMED_OUT, "It was not approved in time: ask again"));
+        }
+        let breaches = policy.breaches(&delegation.spec, plan, &snapshot.system, budget);
+        if !breaches.is_empty() {
+            return Answer::Unfit(unfit(self.name, &breaches));
+        }
+        if earlier_end.is_none()
+            && let Some(answer) = self.too_late(approved_at.unwrap_or(now), state)
+        {
+            return answer;
+        }
+        if let Some(overrun) = policy.overrun(start, end) {
+            let problem = unfit(self.name, &[overrun]);
+            return match earlier_end {
+                Some(end) => Answer::RunsOn { end, problem: Some(problem) },
+                None => Answer::Unfit(problem),
+            };
+        }
+
+        // An approval that came after the approved window had ended would restart it.
+        if let Some(since) = approved_at.filter(|at| earlier_end.is_none_or(|end| *at < end)) {
+            state.approved = Some(Box::new(Approved {
+                policy: status.policy_uid.clone(),
+                spec: self.spec.clone(),
+                terms: terms(&delegation.spec),
+                approvers: status.approvers.clone(),
+                end,
+                membership,
+            }));
+            // People may approve what lies past the shift.
+            let has_approvers = policy.approvals > 0;
+            let asks_more = has_approvers && self.ask_for_more(until, end, status);
+            return Answer::Approved { since, until, problem: self.refusal.clone().filter(|_| asks_more) };
+        }
+        let Some(earlier_end) = earlier_end else { return self.wait_for_approval(start, state, status) };
+        if !self.ask_for_more(Some(earlier_end), end, status) {
+            // It asks for no more than was approved.
+            status.approvers = state.approved.as_ref().map(|it| it.approvers.clone()).unwrap_or_default();
+            return Answer::RunsOn { end: earlier_end, problem: None };
+        }
+        let problem = self.refusal.clone().unwrap_or_else(|| self.awaiting(status));
+        Answer::RunsOn { end: earlier_end, problem: Some(problem) }
+    }
+
+    fn lends(&self) -> &Arc<Lends> {
+        let Case { delegation, plan, snapshot, context, .. } = *self.case;
+        self.lends.get_or_init(|| {
+            let here = [Target { name: "", snapshot: Some(snapshot) }];
+            let targets = if delegation.spec.clusters.is_some() { &context.remotes[..] } else { &here };
+            Arc::new(preview(plan, self.policy.approvals, snapshot, targets, &context.budget))
+        })
+    }
+
+    /// Whose approvals count, and when each was given.
+    fn approvers(&self, votes: &Votes) -> BTreeMap<String, Timestamp> {
+        if self.refusal.is_some() {
+            return BTreeMap::new();
+        }
+        let still_holds = |approval: &ApprovalSpec| {
+            self.settled.contains(&approval.approver)
+                || approval.shown.as_ref().is_none_or(|shown| *shown == self.lends().digest)
+        };
+        let mut approvers = votes.approvers(self.policy, &self.spec, still_holds);
+        // An approval that has been counted before may only have been left unread, which must end no window.
+        if self.case.snapshot.has_unread_answers(&self.case.delegation.namespace) {
+            for approver in &self.settled {
+                approvers.entry(approver.clone()).or_insert(self.case.delegation.created);
+            }
+        }
+        approvers
+    }
+
+    /// When this spec came to have all that it needs, if it has.
+    fn approved_at(
+        &self,
+        by_people: Option<Timestamp>,
+        member_since: Option<Timestamp>,
+        state: &State,
+    ) -> Option<Timestamp> {
+        let breaks_glass = (self.policy.approvals == 0).then_some(Timestamp::MIN);
+        let unasked = member_since.or(breaks_glass).map(|at| at.max(self.case.delegation.written));
+        let at = by_people.or(unasked)?;
+        Some(if is_armed(state) { at } else { at.max(self.policy.written) })
+    }
+
+    /// When it is denied for want of a first approval.
+    fn timeout(&self, state: &State) -> Option<Timestamp> {
+        (!is_armed(state)).then(|| self.policy.timeout.after(self.case.delegation.born, &TimeZone::UTC))
+    }
+
+    /// The answer to a spec whose window has passed before it was approved. Break-glass waits for nobody, and completes.
+    fn too_late(&self, at: Timestamp, state: &State) -> Option<Answer> {
+        let is_approved = state.approved.as_ref().is_some_and(|it| it.spec == self.spec);
+        if is_approved || self.policy.approvals == 0 || !self.case.asked(state).is_too_late(at) {
+            return None;
+        }
+        // One that was booked before is not lost by an edit that can be undone.
+        Some(if is_armed(state) {
+            let message = "The window that this edit asks for has passed. A time of day counts from when the request was made, so write a date";
+            Answer::Unfit(Problem::new("WindowPassed", message))
+        } else {
+            Answer::Denied(Problem::new(
+                TIMED_OUT,
+                "The window that it asks for passed before it was approved: ask again",
+            ))
+        })
+    }
+
+    /// If only its end has been edited since it was approved: when the window that was approved ends.
+    fn earlier_end(&self, start: Timestamp, state: &State) -> Option<Timestamp> {
+        let earlier = state.approved.as_ref().filter(|earlier| earlier.spec != self.spec)?;
+        let has_same_terms = earlier.terms == terms(&self.case.delegation.spec) && *earlier.policy == *self.policy.uid;
+        let suffices = earlier.approvers.len() >= self.policy.approvals || earlier.membership.is_some();
+        let is_booked = matches!(state.stage, Stage::Waiting { .. }) && !self.case.plan.timing.openers.has_events();
+        let has_known_window = is_booked || state.window().is_some();
+        let fits = |end: &Timestamp| self.policy.overrun(start, Some(*end)).is_none();
+        earlier.end.filter(|end| has_same_terms && suffices && has_known_window && fits(end))
+    }
+
+    /// Puts the time between the two ends to the approvers. Returns false if there is none.
+    fn ask_for_more(&self, approved: Option<Timestamp>, asked: Option<Timestamp>, status: &mut RequestStatus) -> bool {
+        let Some((from, until)) = approved.zip(asked).filter(|(from, until)| from < until) else { return false };
+        let denied = self.refusal.is_some();
+        status.extension = Some(Extension { from, until, denied });
+        if !denied && !self.case.delegation.spec.suspend {
+            self.offer(status);
+        }
+        true
+    }
+
+    /// It is offered to approvers only if approving it now would give access.
+    fn wait_for_approval(&self, start: Timestamp, state: &State, status: &mut RequestStatus) -> Answer {
+        let Case { delegation, plan, now, .. } = *self.case;
+        let last_chance = self.case.asked(state).fixed_end(now).filter(|_| state.window().is_none());
+        status.deadline = earliest(self.timeout(state), last_chance);
+        if let Some(problem) = &self.refusal {
+            return Answer::Unapproved(problem.clone());
+        }
+        if delegation.spec.suspend {
+            let message = "It is suspended, so an approval would give no access: make another request";
+            return Answer::Unapproved(Problem::new("Suspended", message));
+        }
+        if let Some(free) = self.case.cooldown_end(state)
+            && !plan.timing.openers.has_events()
+            && start < free
+        {
+            return Answer::Unapproved(too_soon(self.name, free));
+        }
+        self.offer(status);
+        Answer::Unapproved(self.awaiting(status))
+    }
+
+    fn offer(&self, status: &mut RequestStatus) {
+        status.pending = true;
+        status.lends = Some(self.lends().clone());
+    }
+
+    fn awaiting(&self, status: &RequestStatus) -> Problem {
+        let Delegation { name, namespace, .. } = self.case.delegation;
+        let missing = count(self.policy.approvals.saturating_sub(status.approvers.len()), "approval");
+        Problem::new(AWAITING, format!("It needs {missing} from: sad approve {name} -n {namespace}"))
+    }
+}
+
+fn is_armed(state: &State) -> bool {
+    state.basis.is_some()
+}
+
+/// When the last of the approvals that are needed was given.
+fn last_needed(approvers: &BTreeMap<String, Timestamp>, needed: usize) -> Option<Timestamp> {
+    let mut times: Vec<Timestamp> = approvers.values().copied().collect();
+    times.sort_unstable();
+    times.get(needed.checked_sub(1)?).copied()
+}
+
+/// The fingerprint of a spec, less the times that end the window.
 fn terms(spec: &DelegationSpec) -> String {
     let mut spec = DelegationSpec { deletion_time: None, max_duration: None, not_after: None, ..spec.clone() };
     let is_event = |trigger: &Trigger| !matches!(&*trigger.kind, "Time" | "Cron");
@@ -30,151 +321,6 @@ fn terms(spec: &DelegationSpec) -> String {
         spec.deletion_triggers.retain(is_event);
     }
     judged(&spec)
-}
-
-pub enum Answer {
-    Denied(Problem),
-    /// It does not fit its policy, or there is none.
-    Unfit(Problem),
-    Pending(Problem),
-    /// Since this time, and if by a membership that will end, until then.
-    Approved {
-        since: Timestamp,
-        until: Option<Timestamp>,
-    },
-    /// The membership that it was approved by has ended.
-    Lapsed,
-    /// Only its end has been edited. The window that was approved runs on until `end`.
-    RunsOn {
-        end: Timestamp,
-        problem: Problem,
-    },
-}
-
-pub fn unfit(name: &str, faults: &[Fault]) -> Problem {
-    Problem::new("OutsidePolicy", format!("The policy {name} does not allow this. {}", some(faults, 5)))
-}
-
-/// The start and the latest end of the window that is open, or that would open if the request were armed now.
-pub fn extent(plan: &Plan, state: &State, now: Timestamp) -> (Timestamp, Option<Timestamp>) {
-    let timing = &plan.timing;
-    let (due, start) = match state.stage {
-        Stage::Open(ref window) => (window.due, window.start),
-        ref stage => {
-            let armed = if let Stage::Waiting { armed } = stage { *armed } else { now };
-            let armed = timing.not_before.map_or(armed, |first| first.max(armed));
-            let due = timing.opening(armed, None, &|_| None).unwrap_or(armed.max(now));
-            (due, due.max(armed))
-        }
-    };
-    (start, earliest(timing.natural_end(due, &|_| None), timing.not_after))
-}
-
-/// Judges a request under the policy `name`, and notes in `state` what has been approved.
-pub(super) fn answer(case: &Case, name: &str, state: &mut State) -> (Answer, RequestStatus) {
-    let (Case { delegation, plan, snapshot, now, .. }, budget) = (*case, &*case.context.budget);
-    let mut status = RequestStatus::default();
-    let answers = || {
-        snapshot
-            .approvals(&delegation.uid)
-            .take_while(|_| budget.spend(20))
-            .filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == name)
-    };
-    if let Some(ApprovalSpec { approver, reason, .. }) =
-        answers().map(|it| &it.spec).find(|it| it.decision == Decision::Deny)
-    {
-        let reason = reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-        return (Answer::Denied(Problem::new("Denied", plain(&format!("Denied by {approver}{reason}")))), status);
-    }
-    let Some(policy) = snapshot.policies.get(name) else {
-        let message = format!(
-            "spec.policy: there is no DelegationPolicy {name}, or it is stalled: `sad request` lists those that you may use"
-        );
-        return (Answer::Unfit(Problem::new("PolicyNotFound", message)), status);
-    };
-    let (spec, armed) = (judged(&delegation.spec), state.basis.is_some());
-    let deadline = Some(policy.timeout.after(delegation.born, &TimeZone::UTC)).filter(|_| !armed);
-    let approvers = approvers(answers().filter(|it| counts(it, delegation, policy, &spec)));
-    let mut times: Vec<Timestamp> = approvers.values().copied().collect();
-    times.sort_unstable();
-    let by_people = policy.approvals.checked_sub(1).and_then(|last| times.get(last).copied());
-    status.policy_uid = policy.uid.to_string();
-    status.needed = policy.approvals as u32;
-    status.approvers = approvers.keys().map(|approver| (*approver).into()).collect();
-
-    // An answer that has not been read may be a denial, or an approval in time.
-    snapshot.unread(&delegation.namespace, Content::Approvals).into_iter().for_each(|it| budget.refuse(it.clone()));
-    if let Some(problem) = budget.refusal() {
-        return (Answer::Unfit(problem), status);
-    }
-    let (start, end) = extent(plan, state, now);
-    let mut earlier_end = earlier_end(delegation, policy, &spec, start, state);
-    let basis = match by_membership(case, policy, state, by_people, start, earlier_end) {
-        Ok(basis) => basis,
-        Err(answer) => return (answer, status),
-    };
-    let (membership, since) = basis.unzip();
-    let until = membership.as_ref().and_then(|it| it.until);
-    earlier_end = earlier_end.and_then(|end| earliest(Some(end), until));
-    status.auto_approved_team = membership.as_ref().map(|it| it.team.clone()).unwrap_or_default();
-    let unasked = since.or((policy.approvals == 0).then_some(Timestamp::MIN)).map(|at| at.max(delegation.written));
-    let approved_at = by_people.or(unasked).map(|at| if armed { at } else { at.max(policy.written) });
-    if deadline.is_some_and(|deadline| approved_at.unwrap_or(now) >= deadline) {
-        return (Answer::Denied(Problem::new(TIMED_OUT, "It was not approved in time: ask again")), status);
-    }
-    let breaches = policy.breaches(&delegation.spec, plan, &snapshot.system, budget);
-    if !breaches.is_empty() {
-        return (Answer::Unfit(unfit(name, &breaches)), status);
-    }
-    let problem = match (policy.overrun(start, end), approved_at) {
-        (Some(overrun), _) => unfit(name, &[overrun]),
-        // An approval that came after the approved window had ended would restart it.
-        (None, Some(at)) if earlier_end.is_none_or(|end| at < end) => {
-            let (policy, terms, approvers) =
-                (status.policy_uid.clone(), terms(&delegation.spec), status.approvers.clone());
-            state.approved = Some(Box::new(Approved { policy, spec, terms, approvers, end, membership }));
-            return (Answer::Approved { since: at, until }, status);
-        }
-        (None, _) => {
-            (status.pending, status.deadline) = (true, deadline);
-            let (missing, Delegation { name, namespace, .. }) =
-                (policy.approvals.saturating_sub(times.len()), delegation);
-            Problem::new(
-                AWAITING,
-                format!("It needs {} from: sad approve {name} -n {namespace}", count(missing, "approval")),
-            )
-        }
-    };
-    let answer = match earlier_end {
-        Some(end) => Answer::RunsOn { end, problem },
-        None if status.pending => Answer::Pending(problem),
-        None => Answer::Unfit(problem),
-    };
-    (answer, status)
-}
-
-/// When each first approved.
-fn approvers<'a>(approvals: impl Iterator<Item = &'a Approval>) -> BTreeMap<&'a str, Timestamp> {
-    let mut approvers = BTreeMap::new();
-    for Approval { spec, given, .. } in approvals {
-        approvers.entry(&*spec.approver).and_modify(|first| *first = (*given).min(*first)).or_insert(*given);
-    }
-    approvers
-}
-
-/// If only its end has been edited since it was approved: when the window that was approved ends.
-fn earlier_end(
-    delegation: &Delegation,
-    policy: &Policy,
-    spec: &str,
-    start: Timestamp,
-    state: &State,
-) -> Option<Timestamp> {
-    let earlier =
-        state.approved.as_ref().filter(|earlier| earlier.spec != spec && earlier.terms == terms(&delegation.spec))?;
-    let suffices = earlier.approvers.len() >= policy.approvals || earlier.membership.is_some();
-    (*earlier.policy == *policy.uid && suffices && state.window().is_some()).then_some(())?;
-    earlier.end.filter(|end| policy.overrun(start, Some(*end)).is_none())
 }
 
 /// The membership that stands in for approval, and since when. People's approval goes first, since it lasts past a
@@ -205,17 +351,4 @@ fn by_membership(
         (None, Some(_)) => Err(Answer::Lapsed),
         (found, _) => Ok(found),
     }
-}
-
-/// The reason of a request that waits for a person to answer.
-pub const AWAITING: &str = "AwaitingApproval";
-/// The reasons of a request that is denied, and not by a person.
-pub const TIMED_OUT: &str = "ApprovalTimedOut";
-pub const TOO_SOON: &str = "Cooldown";
-
-fn counts(approval: &Approval, delegation: &Delegation, policy: &Policy, spec: &str) -> bool {
-    approval.spec.decision == Decision::Approve
-        && *approval.spec.policy.uid == *policy.uid
-        && approval.judged.as_deref() == Some(spec)
-        && Some(&approval.spec.approver) != delegation.spec.requester.as_ref()
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Verdict, report::REVOCATION_FAILED};
+use super::{Verdict, answer::EXTENSION_DENIED, report::REVOCATION_FAILED};
 use crate::{
     api::{DelegationStatus, Milestone, NoticeEvent, Phase},
     engine::{
@@ -30,8 +30,11 @@ pub fn after(step: &Step, now: Timestamp) -> Vec<Milestone> {
     let mut all = step.before.milestones.clone();
     for mut milestone in of_request(step).into_iter().chain(of_any(step)) {
         let same = |other: &&Milestone| other.event == milestone.event;
-        if !milestone.version.is_empty() && all.iter().rfind(same).is_some_and(|last| last.version == milestone.version)
-        {
+        // People may approve a version that a membership has approved in part.
+        let repeats = |last: &Milestone| {
+            last.version == milestone.version && last.people.is_empty() == milestone.people.is_empty()
+        };
+        if !milestone.version.is_empty() && all.iter().rfind(same).is_some_and(repeats) {
             continue;
         }
         let oldest = all.iter().position(|other| same(&other)).filter(|_| all.iter().filter(same).count() >= KEPT);
@@ -50,7 +53,8 @@ fn of_request(&Step { delegation, state, verdict, before, after }: &Step) -> Vec
         return Vec::new();
     };
     let spec = judged(&delegation.spec);
-    let approved = state.approved.as_ref().filter(|approved| approved.spec == spec && !request.pending);
+    let approved =
+        state.approved.as_ref().filter(|it| it.spec == spec && (!request.pending || it.membership.is_some()));
     let team =
         approved.and_then(|approved| approved.membership.as_ref()).map(|it| format!("As a member of team:{}", it.team));
     let by_people = approved.filter(|it| request.needed > 0 && it.membership.is_none()).map(|it| it.approvers.clone());
@@ -61,6 +65,8 @@ fn of_request(&Step { delegation, state, verdict, before, after }: &Step) -> Vec
     all.extend((request.pending || by_people.is_some()).then(|| milestone(NoticeEvent::Requested)));
     all.extend(by_people.map(|people| Milestone { people, ..milestone(NoticeEvent::Approved) }));
     all.extend(team.map(|message| Milestone { message, ..milestone(NoticeEvent::Approved) }));
+    let refusal = verdict.problems.iter().find(|problem| problem.reason == EXTENSION_DENIED);
+    all.extend(refusal.map(|it| Milestone { message: it.message.clone(), ..milestone(NoticeEvent::Denied) }));
     all.extend(breaks_glass.then(|| milestone(NoticeEvent::BreakGlass)));
     all
 }
@@ -72,8 +78,9 @@ fn of_any(&Step { verdict, before, after, .. }: &Step) -> Vec<Milestone> {
         after.condition(kind).filter(|now| before.condition(kind).is_none_or(|then| then.reason != now.reason))
     };
     let mut all = Vec::new();
+    // The denial of an extension has a version.
     if verdict.phase == Phase::Denied
-        && !before.milestones.iter().any(|it| it.event == NoticeEvent::Denied)
+        && !before.milestones.iter().any(|it| it.event == NoticeEvent::Denied && it.version.is_empty())
         && before.phase != Phase::Denied
     {
         all.push(milestone(NoticeEvent::Denied, verdict.problems.first().map_or("", |problem| &problem.message)));

@@ -6,6 +6,7 @@ pub mod report;
 mod requests;
 pub mod rotas;
 pub mod trust;
+mod votes;
 mod windows;
 
 use std::{collections::BTreeSet, rc::Rc};
@@ -23,7 +24,9 @@ use super::{
     },
     spec::plan::{Delegation, Destination, Plan},
     time::plus,
+    what::preview::Target,
     when::{
+        asked::Asked,
         cooldown::Standing,
         rounds::Rounds,
         state::{Lent, Stage, State},
@@ -43,7 +46,7 @@ const LIMIT_RETRY: SignedDuration = SignedDuration::from_secs(30);
 
 /// What the controller knows that the spec, the state and the snapshot do not say.
 #[derive(Clone, Debug, Default)]
-pub struct Context {
+pub struct Context<'a> {
     pub permit: Permit,
     pub budget: Rc<Budget>,
     /// Set when events may have gone unseen.
@@ -60,6 +63,8 @@ pub struct Context {
     pub skew: SignedDuration,
     /// On the first look after a restart: the bindings that the status lists, and that no longer exist.
     pub vanished: BTreeSet<BindingKey>,
+    /// The other clusters that a request names.
+    pub remotes: Vec<Target<'a>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -246,11 +251,23 @@ struct Case<'a> {
     delegation: &'a Delegation,
     plan: &'a Plan,
     snapshot: &'a Snapshot,
-    context: &'a Context,
+    context: &'a Context<'a>,
     now: Timestamp,
 }
 
 impl Case<'_> {
+    fn asked<'a>(&'a self, state: &'a State) -> Asked<'a> {
+        Asked { delegation: self.delegation, timing: &self.plan.timing, state }
+    }
+
+    /// Until when another of the requester's windows keeps this one from being granted.
+    fn cooldown_end(&self, state: &State) -> Option<Timestamp> {
+        let policy = self.snapshot.policies.get(self.delegation.spec.policy.as_ref()?)?;
+        let is_granted = state.window().is_some_and(|window| window.granted);
+        let cooldown = policy.cooldown.filter(|_| !is_granted)?;
+        self.context.standing.blocked_until(&self.delegation.uid, cooldown, self.now)
+    }
+
     fn clock(&self) -> Timestamp {
         plus(self.now, -self.context.skew)
     }

@@ -166,7 +166,7 @@ pub fn report(outcome: &Outcome, previous: &DelegationStatus) -> DelegationStatu
         show_progress(timing, outcome, &mut status);
     }
     if verdict.phase == Phase::PendingApproval {
-        status.next_change = "opens on approval".into();
+        status.next_change = if status.is_pending() { "opens on approval" } else { "cannot be approved now" }.into();
     }
     if let Some(stall) = &verdict.stall {
         let closing =

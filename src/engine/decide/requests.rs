@@ -1,10 +1,8 @@
 //! A request: a delegation that runs only as far as its policy and its approvals allow.
 
-use jiff::Timestamp;
-
 use super::{
     Case, Verdict,
-    answer::{self, Answer},
+    answer::{self, Answer, too_soon},
     judge, rotas,
     windows::{Allowance, loan, run},
 };
@@ -13,7 +11,7 @@ use crate::{
     engine::{
         common::{fault::Problem, limits::OVER_LIMIT},
         spec::plan::Delegation,
-        time::{INSTANT, SECOND, plus, whole_second},
+        time::earliest,
         when::{
             cooldown::MAX_PEOPLE,
             rounds::complete,
@@ -26,7 +24,7 @@ use crate::{
 const UNFIT: &str = "the request does not fit its policy";
 
 pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Option<Verdict> {
-    let Case { delegation, plan, snapshot, context, now } = *case;
+    let Case { delegation, snapshot, context, now, .. } = *case;
     let budget = &*context.budget;
     let completed = Verdict { current: true, ..Verdict::none(Phase::Completed, "the window has closed") };
     match state.stage {
@@ -40,12 +38,13 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
     let (answer, status) = answer::answer(case, policy, state);
     let held_until = state.window().and_then(|window| window.end);
     let cooldown = snapshot.policies.get(policy).and_then(|policy| policy.cooldown);
-    let blocked_until = cooldown.and_then(|cooldown| context.standing.blocked_until(&delegation.uid, cooldown, now));
+    let blocked_until = case.cooldown_end(state);
     let withheld = cooldown.is_some() && !context.standing.is_stored(&delegation.uid);
     let mut verdict = match answer {
         Answer::Denied(problem) => return deny(case, state, problem),
-        Answer::Approved { since, until } => {
-            let verdict = run(case, state, Allowance { approved: Some(since), cap: until, withheld });
+        Answer::Approved { since, until, problem } => {
+            let mut verdict = run(case, state, Allowance { approved: Some(since), cap: until, withheld });
+            verdict.problems.extend(problem);
             // The length of a window that has only now opened was an estimate.
             match answer::answer(case, policy, state).0 {
                 Answer::Unfit(problem) if state.window().is_some() => Verdict::stalled(Phase::Invalid, UNFIT, problem),
@@ -53,33 +52,19 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             }
         }
         Answer::RunsOn { end, problem } if end > now => {
-            let mut verdict = run(case, state, Allowance { approved: None, cap: Some(end), withheld });
-            verdict.problems.push(problem);
+            // The requester dates her own edit, and could have a booked window armed earlier by that.
+            let approved = state.window().is_none().then_some(now);
+            let mut verdict = run(case, state, Allowance { approved, cap: Some(end), withheld });
+            verdict.problems.extend(problem);
             verdict
         }
-        Answer::Pending(problem) if held_until.is_none_or(|end| end > now) => {
-            let pending = Verdict::none(Phase::PendingApproval, "the request needs approval again");
+        Answer::Unapproved(problem) if held_until.is_none_or(|end| end > now) => {
             stop_following(delegation, state);
-            // The approver is shown what it would lend as things stand, so it is decided again when they change.
-            let (mut loan, clusters) = loan(case);
-            // Nobody has yet agreed that its author may learn which namespaces her patterns match.
-            if plan.reach.selector.is_some() || plan.reach.namespaces.iter().any(|it| it.literal().is_none()) {
-                for problem in loan.problems.iter_mut().filter(|problem| problem.reason == "RoleNotFound") {
-                    problem.message = "a role does not exist in some of its namespaces".into();
-                }
+            let mut verdict = unapproved(case, problem);
+            if let Some(free) = blocked_until.filter(|_| status.pending && case.plan.timing.openers.has_events()) {
+                verdict.problems.insert(1, too_soon(policy, free));
             }
-            Verdict {
-                problems: [problem]
-                    .into_iter()
-                    .chain(blocked_until.filter(|_| !was_granted).map(|at| too_soon(policy, at)))
-                    .chain(loan.problems)
-                    .collect(),
-                risk: loan.risk,
-                interests: loan.interests,
-                clusters,
-                wake: held_until.or(status.deadline),
-                ..pending
-            }
+            Verdict { wake: earliest(earliest(held_until, status.deadline), blocked_until), ..verdict }
         }
         Answer::Unfit(problem) if held_until.is_none_or(|end| end > now) => {
             stop_following(delegation, state);
@@ -91,12 +76,19 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             complete(state, false);
             return Some(Verdict { why: "the requester is no longer a member of the team", ..completed });
         }
-        Answer::RunsOn { .. } | Answer::Pending(_) | Answer::Unfit(_) => {
+        Answer::RunsOn { .. } | Answer::Unapproved(_) | Answer::Unfit(_) => {
             state.round = 2;
             complete(state, false);
             return Some(completed);
         }
     };
+    if let Some(free) = blocked_until.filter(|free| verdict.next_start.is_some_and(|start| start < *free)) {
+        if approved_before.is_none() {
+            return deny(case, state, too_soon(policy, free));
+        }
+        // It was booked first, and may yet open if the other window is given back early.
+        verdict.problems.push(too_soon(policy, free));
+    }
     // A window that is suspended can be lengthened and then resumed, so it counts as well.
     if cooldown.is_some() && (verdict.awaits_storing || state.window().is_some_and(|window| window.granted)) {
         match blocked_until {
@@ -111,6 +103,9 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
     }
     if !verdict.phase.is_over() {
         verdict.interests.extend([Interest::Policy(policy.into()), Interest::Approvals(delegation.uid.clone())]);
+        if cooldown.is_some() && verdict.claim.is_none() {
+            verdict.interests.extend(Interest::cooldown_of(delegation));
+        }
         let takes = if was_granted { approved(state) != approved_before } else { verdict.phase == Phase::Active };
         verdict.breaks_glass = status.needed == 0 && status.auto_approved_team.is_empty() && takes;
         snapshot.policies.get(policy).into_iter().for_each(|policy| rotas::follow_policy(policy, case, &mut verdict));
@@ -119,19 +114,29 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
     Some(verdict)
 }
 
+fn unapproved(case: &Case, problem: Problem) -> Verdict {
+    let phase = if case.delegation.spec.suspend { Phase::Suspended } else { Phase::PendingApproval };
+    // The approver is shown what it would lend as things stand, so it is decided again when they change.
+    let (mut loan, clusters) = loan(case);
+    // Nobody has yet agreed that its author may learn which namespaces her patterns match.
+    if !case.plan.reach.is_by_name() {
+        for problem in loan.problems.iter_mut().filter(|problem| problem.reason == "RoleNotFound") {
+            problem.message = "a role does not exist in some of its namespaces".into();
+        }
+    }
+    Verdict {
+        problems: [problem].into_iter().chain(loan.problems).collect(),
+        risk: loan.risk,
+        interests: loan.interests,
+        clusters,
+        ..Verdict::none(phase, "the request needs approval again")
+    }
+}
+
 fn deny(case: &Case, state: &mut State, Problem { reason, message }: Problem) -> Option<Verdict> {
     let stage = Stage::Denied { timed_out: reason == answer::TIMED_OUT, too_soon: reason == answer::TOO_SOON, message };
     *state = State { round: state.round, stage, ..State::default() };
     judge(case.delegation, state, case.snapshot, case.context, case.now)
-}
-
-fn too_soon(policy: &str, free: Timestamp) -> Problem {
-    // Rounded up, so that asking at the time that is shown works.
-    let free = whole_second(plus(free, SECOND - INSTANT));
-    let message = format!(
-        "The cooldown of the policy {policy} lets this requester open no other window before {free}: ask for one from then"
-    );
-    Problem::new(answer::TOO_SOON, message)
 }
 
 /// A request that an edit has put out of action sees no events. Its requester could hide a closing one that way, and

@@ -46,6 +46,9 @@ pub struct Notice {
     pub risk: String,
     pub decided_by: Vec<String>,
     pub detail: String,
+    /// What is denied is only a later end.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub extension: bool,
 }
 
 /// Many notices in one message.

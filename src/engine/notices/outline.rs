@@ -8,10 +8,9 @@ use super::{KEPT_FOR, Notice, id};
 use crate::{
     api::{DelegationStatus, Milestone, NoticeEvent, WindowRecord},
     engine::{
-        decide::answer::extent,
         spec::{approval::judged, plan::Delegation, words},
         time::{plus, words::length},
-        when::state::State,
+        when::{asked::Asked, state::State},
     },
     text::{clip, some},
 };
@@ -224,7 +223,8 @@ fn of_milestone(
         (NoticeEvent::Granted, Some(window)) => {
             Notice { id: notice.id, at, who: named(&milestone.people), ..of_window(event, uid, window, terms, status) }
         }
-        (NoticeEvent::Denied | NoticeEvent::Stalled, _) => notice,
+        (NoticeEvent::Denied, _) => Notice { extension: !milestone.version.is_empty(), ..notice },
+        (NoticeEvent::Stalled, _) => notice,
         // The spec is no longer the one that this is about. What was lent is in the window.
         _ if !judged(&delegation.spec).starts_with(&milestone.version) => {
             let (detail, decided_by) = ("The request has been edited since".into(), named(&milestone.people));
@@ -233,7 +233,8 @@ fn of_milestone(
             Notice { id: notice.id.clone(), at, detail, decided_by, ..lent.unwrap_or(notice) }
         }
         _ => {
-            let span = delegation.plan.as_ref().ok().map(|plan| extent(plan, state, at));
+            let span =
+                delegation.plan.as_ref().ok().map(|plan| Asked { delegation, timing: &plan.timing, state }.extent(at));
             let (start, end) = span.unwrap_or((at, None));
             let waits =
                 event == NoticeEvent::Requested && start <= at && window.is_none_or(|window| window.start == at);

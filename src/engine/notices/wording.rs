@@ -61,6 +61,9 @@ fn of_notice(notice: &Notice) -> Words {
         NoticeEvent::Approved => {
             ("Request approved", format!("{who} is approved for {access}"), format!("sad explain {this}"))
         }
+        NoticeEvent::Denied if notice.extension => {
+            ("Extension denied", format!("{who} is denied more time with {access}"), format!("sad explain {this}"))
+        }
         NoticeEvent::Denied => ("Request denied", format!("{who} is denied {access}"), format!("sad explain {this}")),
         NoticeEvent::Granted => {
             ("Access granted", format!("{access} is granted to {who}"), format!("sad revoke {this}"))

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::summary::Summary;
 use crate::{api::RBAC, collections::HashSet, text::clip};
 
 /// An RBAC PolicyRule.
@@ -91,6 +92,7 @@ impl Rule {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Role {
     pub rules: Vec<Rule>,
+    pub summary: Summary,
     /// The first lasting right that it gives in a namespace, and the first that it gives cluster-wide.
     lasting: [Option<String>; 2],
 }
@@ -184,10 +186,10 @@ impl Role {
             });
             listed.or_else(|| impersonation.clone())
         };
-        Self { lasting: [first(false), first(true)], rules }
+        Self { lasting: [first(false), first(true)], summary: Summary::of(&rules), rules }
     }
 
-    /// For a role of which only the risk is asked.
+    /// For a role of which only the risk and the summary are asked.
     pub fn without_rules(self) -> Self {
         Self { rules: Vec::new(), ..self }
     }
@@ -198,7 +200,8 @@ impl Role {
             .rules
             .iter()
             .flat_map(|it| [&it.api_groups, &it.resources, &it.resource_names, &it.non_resource_urls, &it.verbs]);
-        lists.map(|list| 40 + list.iter().map(|entry| 80 + entry.len()).sum::<usize>()).sum()
+        lists.map(|list| 40 + list.iter().map(|entry| 80 + entry.len()).sum::<usize>()).sum::<usize>()
+            + self.summary.size()
     }
 
     /// A right, such as `get on secrets`, with which a borrower could make access of their own.

@@ -19,6 +19,11 @@ pub struct Reach {
 }
 
 impl Reach {
+    /// Whether it names each of its namespaces, with no pattern and no selector.
+    pub fn is_by_name(&self) -> bool {
+        self.selector.is_none() && self.namespaces.iter().all(|it| it.literal().is_some())
+    }
+
     pub fn compile(spec: &DelegationSpec, own: &str, findings: &mut Findings) -> Self {
         let limited = spec.namespaces.is_some() || spec.namespace_selector.is_some();
         let mut namespaces =

@@ -135,6 +135,18 @@ impl Timing {
         earliest(self.natural_end(due, &|_| None), self.not_after).filter(|_| !self.closers.has_events())
     }
 
+    /// The calendar's last occurrence by `at`, if its window is known to last past `at`.
+    pub fn still_open(&self, calendar: &Time, at: Timestamp) -> Option<Timestamp> {
+        let due = calendar.last_occurrence(at, &self.zone)?;
+        (self.not_before.is_none_or(|first| due >= first) && self.known_end(due)? > at).then_some(due)
+    }
+
+    /// When the window was due that a lone Cron trigger has open at `at`. A first round joins it.
+    pub fn window_to_join(&self, at: Timestamp) -> Option<Timestamp> {
+        let cron = self.openers.lone_calendar().filter(|time| matches!(time, Time::Cron(_)))?;
+        self.still_open(cron, at)
+    }
+
     pub fn allows_round(&self, round: u64) -> bool {
         self.rounds.is_none_or(|rounds| round <= rounds)
     }

@@ -3,3 +3,4 @@
 pub mod bindings;
 pub mod fleet;
 pub mod loan;
+pub mod preview;

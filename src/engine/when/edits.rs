@@ -3,6 +3,7 @@
 use jiff::{SignedDuration, Timestamp};
 
 use super::{
+    asked::arming,
     events::start_records,
     rounds::{Rounds, complete},
     state::{Basis, Stage, State},
@@ -53,7 +54,7 @@ pub fn rebase(
         let armed = if is_new { first_arming(rounds, delegation, witness) } else { edited };
         state.round = 1;
         start_records(rounds, state, |_| if is_new { delegation.created } else { after_edit });
-        rounds.arm(state, armed, true);
+        rounds.arm(state, arming(delegation, timing, armed), true);
         return Some(armed);
     };
     let (opened, old_window) = (state.last_due.is_some(), state.window().map(|window| window.start));
@@ -72,7 +73,8 @@ pub fn rebase(
         &Stage::Waiting { armed } => {
             let moved = armed > edited || timing.not_before.is_some_and(|first| first > armed);
             if moved || old.openers != basis.openers || !timing.allows_round(state.round) {
-                rounds.arm(state, edited, false);
+                // A request has only a first round, which may join a window.
+                rounds.arm(state, arming(delegation, timing, edited), delegation.spec.policy.is_some());
             }
         }
         Stage::Open(window) => {

@@ -1,5 +1,6 @@
 //! Whether a window is open.
 
+pub mod asked;
 pub mod conditions;
 pub mod cooldown;
 pub mod edits;

@@ -2,7 +2,8 @@
 //!
 //! Rounds that the clock alone decides can be worked out from any earlier state, so it is rewritten only when that would
 //! not do. It has no seal, since the key may not be restored with it. Only the controller and the delegation's authors
-//! may write it, and it opens no window that they could not have written into the spec.
+//! may write it, and it opens no window that they could not have written into the spec. A request's author is
+//! its requester, so no words in it are ever repeated.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
@@ -10,13 +11,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::state::{Basis, Stage, State, Window};
-use crate::{
-    engine::{spec::plan::Delegation, time::Time},
-    text::{clip, plain},
-};
+use crate::engine::{spec::plan::Delegation, time::Time};
 
 pub const MAX_BYTES: usize = 2_000;
 const MAX_ROUND: u64 = 1 << 40;
+const SAYS_DENIED: &str = "It was created with a restore point that says that it is over: ask again";
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -108,12 +107,12 @@ impl RestorePoint {
     }
 }
 
-/// A stage, less what is large or belongs to the object that is gone.
+/// A stage, less what is large, names a person, or belongs to the object that is gone.
 fn brief(stage: &Stage) -> Stage {
     match stage {
         Stage::Open(window) => Stage::Open(Window { objects: Vec::new(), granted: false, ..*window }),
-        &Stage::Denied { timed_out, too_soon, ref message } => {
-            Stage::Denied { timed_out, too_soon, message: clip(&plain(message), 200) }
+        &Stage::Denied { timed_out, too_soon, .. } => {
+            Stage::Denied { timed_out, too_soon, message: SAYS_DENIED.into() }
         }
         other => other.clone(),
     }

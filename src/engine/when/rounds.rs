@@ -122,17 +122,9 @@ impl<'a> Rounds<'a> {
         }
         state.clear_counts();
         state.stage = Stage::Waiting { armed: timing.not_before.map_or(at, |first| first.max(at)) };
-        let cron = timing.openers.lone_calendar().filter(|time| join && matches!(time, Time::Cron(_)));
-        if let Some(due) = cron.and_then(|cron| self.still_open(cron, at)) {
+        if join && let Some(due) = timing.window_to_join(at) {
             self.open(state, due, at);
         }
-    }
-
-    /// The calendar's last occurrence by `at`, if its window is known to last past `at`.
-    fn still_open(&self, calendar: &Time, at: Timestamp) -> Option<Timestamp> {
-        let timing = self.timing;
-        let due = calendar.last_occurrence(at, &timing.zone)?;
-        (timing.not_before.is_none_or(|first| due >= first) && timing.known_end(due)? > at).then_some(due)
     }
 
     fn open(&self, state: &mut State, due: Timestamp, start: Timestamp) {
@@ -168,7 +160,7 @@ impl<'a> Rounds<'a> {
         }
         state.round += 1;
         self.arm(state, at, false);
-        let next = timing.openers.lone_calendar().and_then(|calendar| self.still_open(calendar, at));
+        let next = timing.openers.lone_calendar().and_then(|calendar| timing.still_open(calendar, at));
         if let (Stage::Waiting { .. }, Some(next)) = (&state.stage, next.filter(|next| *next > due)) {
             self.open(state, next, at);
         }

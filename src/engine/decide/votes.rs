@@ -1,0 +1,72 @@
+//! What people have answered to one request.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+
+use super::Case;
+use crate::{
+    api::{ApprovalSpec, Decision},
+    engine::spec::{approval::Approval, policy::Policy},
+    text::plain,
+};
+
+/// The steps that it takes to look at one answer.
+const ANSWER_STEPS: usize = 40;
+
+pub(super) struct Votes<'a> {
+    all: Vec<&'a Approval>,
+    requester: Option<&'a String>,
+}
+
+impl<'a> Votes<'a> {
+    /// The guard has checked each approver's right on the policy that the answer names, so no other answer counts.
+    pub fn under(policy: &str, case: &Case<'a>) -> Self {
+        let delegation = case.delegation;
+        let affordable =
+            case.snapshot.approvals(&delegation.uid).take_while(|_| case.context.budget.spend(ANSWER_STEPS));
+        let all = affordable.filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == policy);
+        Self { all: all.collect(), requester: delegation.spec.requester.as_ref() }
+    }
+
+    /// Who has denied the request, and why.
+    pub fn denial(&self) -> Option<String> {
+        let denial = self.all.iter().find(|it| it.spec.decision == Decision::Deny)?;
+        Some(by_whom(&denial.spec))
+    }
+
+    /// Who has denied the later end in the spec of this fingerprint, and why.
+    pub fn extension_denial(&self, spec: &str) -> Option<String> {
+        let denies = |it: &Approval| it.spec.decision == Decision::DenyExtension && it.judged.as_deref() == Some(spec);
+        let denial = self.all.iter().find(|it| denies(it))?;
+        Some(by_whom(&denial.spec))
+    }
+
+    /// Who has approved the spec of this fingerprint, and when each first did. `still_holds` says whether what an
+    /// approver was shown is still true.
+    pub fn approvers(
+        &self,
+        policy: &Policy,
+        spec: &str,
+        still_holds: impl Fn(&ApprovalSpec) -> bool,
+    ) -> BTreeMap<String, Timestamp> {
+        let mut approvers = BTreeMap::new();
+        for approval in &self.all {
+            let counts = approval.spec.decision == Decision::Approve
+                && *approval.spec.policy.uid == *policy.uid
+                && approval.judged.as_deref() == Some(spec)
+                && Some(&approval.spec.approver) != self.requester
+                && still_holds(&approval.spec);
+            if counts {
+                let first = approvers.entry(approval.spec.approver.clone()).or_insert(approval.given);
+                *first = approval.given.min(*first);
+            }
+        }
+        approvers
+    }
+}
+
+/// Such as `bob: use the runbook`.
+fn by_whom(ApprovalSpec { approver, reason, .. }: &ApprovalSpec) -> String {
+    plain(&reason.as_ref().map_or_else(|| approver.clone(), |reason| format!("{approver}: {reason}")))
+}
