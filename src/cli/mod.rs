@@ -44,9 +44,11 @@ enum Command {
     /// Approve a request
     #[command(after_help = "Example:\n  sad approve alice-edit-x7k2p -n shop")]
     Approve(answer::Args),
-    /// Deny a request, for good
-    #[command(after_help = "Example:\n  sad deny alice-edit-x7k2p -n shop --reason 'Use the runbook'")]
-    Deny(answer::Args),
+    /// Deny a request for good, or only its extension
+    #[command(after_help = "Example:
+  sad deny alice-edit-x7k2p -n shop --reason 'Use the runbook'
+  sad deny alice-edit-x7k2p -n shop --extension --reason 'Finish in your hour'")]
+    Deny(answer::DenyArgs),
     Extend(extend::Args),
     Revoke(revoke::Args),
     List(list::Args),
@@ -75,30 +77,46 @@ enum Command {
 }
 
 /// Runs the `sad` program with this process's arguments. It exits 0 on success, 1 on a refusal or failure, 2 on
-/// wrong usage, and 3 when a review finds something that may outlast a window.
+/// wrong usage, 3 when a review finds something that may outlast a window, and 130 when it is interrupted.
 pub fn main() -> ExitCode {
     let invoked_as_plugin =
         std::env::args_os().next().is_some_and(|path| path.to_string_lossy().contains("kubectl-sad"));
     let command = Cli::command().bin_name(if invoked_as_plugin { "kubectl sad" } else { "sad" });
-    let cli = Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
-    let outcome = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-        Ok(runtime) => {
-            let outcome = runtime.block_on(remarks::heard_by(|_, text| output::note(text), dispatch(cli)));
-            // A name lookup that hangs must not hold up the exit.
-            runtime.shutdown_background();
-            outcome
+    let outcome = match command.try_get_matches().and_then(|matches| Cli::from_arg_matches(&matches)) {
+        Ok(cli) => carry_out(cli),
+        Err(error) if error.use_stderr() => error.exit(),
+        // The help, or the version.
+        Err(text) => {
+            output::check(text.print());
+            Ok(())
         }
-        Err(error) => Err(format!("cannot start: {error}").into()),
+    };
+    let outcome = match output::failure() {
+        None => outcome,
+        Some(lost) => {
+            output::note(&format!("error: {lost}"));
+            outcome.and(Err(Failure::Reported))
+        }
     };
     let (code, message) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
         Err(Failure::Reported) => return ExitCode::FAILURE,
         Err(Failure::Alarm) => return ExitCode::from(3),
         Err(Failure::Usage(message)) => (2, message),
+        Err(Failure::Interrupted(message)) => (130, message),
         Err(failure) => (1, failure.to_string()),
     };
     output::note(&format!("error: {message}"));
     ExitCode::from(code)
+}
+
+fn carry_out(cli: Cli) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+    let outcome = runtime.block_on(remarks::heard_by(|_, text| output::note(text), dispatch(cli)));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
@@ -106,7 +124,7 @@ async fn dispatch(Cli { command, connection }: Cli) -> Outcome {
         Command::Grant(args) => grant::run(&args, &connection).await,
         Command::Request(args) => request::run(&args, &connection).await,
         Command::Approve(args) => answer::run(&args, Decision::Approve, &connection).await,
-        Command::Deny(args) => answer::run(&args, Decision::Deny, &connection).await,
+        Command::Deny(args) => answer::run(&args.common, args.decision(), &connection).await,
         Command::Extend(args) => extend::run(&args, &connection).await,
         Command::Revoke(args) => revoke::run(&args, &connection).await,
         Command::List(args) => list::run(&args, &connection).await,

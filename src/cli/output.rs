@@ -1,6 +1,9 @@
 //! Writing for people and for programs. Results go to standard output, and all else to standard error.
 
-use std::io::{BufRead, IsTerminal, Write};
+use std::{
+    io::{BufRead, ErrorKind, IsTerminal, Write},
+    sync::OnceLock,
+};
 
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
@@ -14,9 +17,29 @@ pub enum Format {
     Yaml,
 }
 
-/// Prints a result. A reader that has gone away, such as `head`, is no reason to stop half way through a change.
+/// The first write of a result that failed.
+static FAILURE: OnceLock<std::io::Error> = OnceLock::new();
+
+/// Prints a result. A failure is no reason to stop half way through a change, so it is reported at the end.
 pub fn print(text: &str) {
-    let _ = writeln!(std::io::stdout().lock(), "{}", text.strip_suffix('\n').unwrap_or(text));
+    // What came after a gap would make the output look whole.
+    if FAILURE.get().is_none() {
+        check(writeln!(std::io::stdout().lock(), "{}", text.strip_suffix('\n').unwrap_or(text)));
+    }
+}
+
+/// Takes note of how a write to standard output went. A reader that has gone away, such as `head`, is no failure.
+pub fn check(written: std::io::Result<()>) {
+    if let Err(error) = written.and_then(|()| std::io::stdout().flush())
+        && error.kind() != ErrorKind::BrokenPipe
+    {
+        FAILURE.get_or_init(|| error);
+    }
+}
+
+/// Says why some of the result was lost, if any was.
+pub fn failure() -> Option<String> {
+    FAILURE.get().map(|error| format!("the output is not whole, since it cannot be written: {error}"))
 }
 
 /// Prints anything else, wrapped on a terminal.

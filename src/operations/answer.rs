@@ -4,15 +4,14 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    Lines, Outcome,
+    Failure, Lines, Outcome,
     person::may,
-    policies::read_policy,
     stakes::Stakes,
     view::{NO_CONTROLLER, PATIENCE, View},
-    wording::describe,
+    wording::{calendar, describe},
 };
 use crate::{
-    api::{API_VERSION, ApprovalSpec, Decision, Phase, Reference},
+    api::{API_VERSION, ApprovalSpec, Decision, Lends, Phase, Reference},
     cluster::{
         Api,
         resource::{APPROVALS, DELEGATIONS, POLICIES},
@@ -33,75 +32,144 @@ fn has_approved(view: &View, me: &str) -> bool {
     view.status.request.as_ref().is_some_and(|request| request.approvers.iter().any(|name| name == me))
 }
 
+fn lends(view: &View) -> Option<&Lends> {
+    view.status.request.as_ref()?.lends.as_deref()
+}
+
+/// When it can no longer be approved.
+pub fn deadline(view: &View) -> Option<Timestamp> {
+    let request = view.status.request.as_ref()?;
+    request.extension.map(|extension| extension.from).or(request.deadline)
+}
+
+/// Why an approval would come to nothing. It follows the request's name.
+fn objection_to_approval(view: &View, me: &str) -> Option<String> {
+    if has_approved(view, me) {
+        return Some("has your approval already".into());
+    }
+    if view.status.is_pending() {
+        let is_late = deadline(view).is_some_and(|deadline| deadline <= Timestamp::now());
+        return is_late.then(|| "is past the time in which it could be approved".into());
+    }
+    Some(view.trouble().map_or("needs no more approval".into(), |it| format!("cannot be approved: {}", plain(it))))
+}
+
+fn objection_to_denying_extension(view: &View) -> Option<String> {
+    match view.status.extension() {
+        Some(extension) if extension.denied => Some("has had its extension denied already".into()),
+        Some(_) => None,
+        None => Some("has no extension that waits: to end the request itself, deny it whole".into()),
+    }
+}
+
 impl<'a> Answer<'a> {
     /// Fails if it would come to nothing.
     pub fn new(view: &'a View, me: &'a str, decision: Decision) -> Outcome<Self> {
-        let (path, approves) = (view.delegation.path(), decision == Decision::Approve);
+        let path = view.delegation.path();
         let (Some(policy), Some(requester)) = (&view.delegation.spec.policy, &view.delegation.spec.requester) else {
             return Err(format!("{path} is not a request, so it needs no answer: to end it, use `sad revoke`").into());
         };
-        let objection = match (view.is_observed(), view.trouble()) {
-            _ if approves && requester == me => Some("is your own request: someone else must approve it".into()),
-            (false, _) => None,
+        let objection = match decision {
+            Decision::Approve if requester == me => Some("is your own request: someone else must approve it".into()),
+            Decision::Deny if !view.is_observed() => None,
+            _ if !view.is_observed() => Some(format!("has not been judged as it is now: {NO_CONTROLLER}")),
             _ if view.status.phase.is_over() => Some(format!("is already {}", view.status.phase.name().to_lowercase())),
-            _ if !approves => None,
-            _ if has_approved(view, me) => Some("has your approval already".into()),
-            _ if view.status.is_pending() => None,
-            (_, Some(trouble)) => Some(format!("cannot be approved: {}", plain(trouble))),
-            (_, None) => Some("needs no more approval".into()),
+            Decision::Deny => None,
+            Decision::Approve => objection_to_approval(view, me),
+            Decision::DenyExtension => objection_to_denying_extension(view),
         };
-        objection.map_or(Ok(Self { view, policy, requester, me, decision }), |why: String| {
-            Err(format!("{path} {why}").into())
-        })
+        match objection {
+            Some(why) => Err(format!("{path} {why}").into()),
+            None => Ok(Self { view, policy, requester, me, decision }),
+        }
     }
 
-    /// The UID of the policy that it must name.
-    pub async fn policy_uid(&self, api: &Api) -> Outcome<String> {
-        let view = self.view;
-        Ok(match view.status.request.as_ref().filter(|request| view.is_observed() && !request.policy_uid.is_empty()) {
-            Some(request) => request.policy_uid.clone(),
-            None if self.decision == Decision::Approve => read_policy(api, self.policy).await?.uid.to_string(),
+    fn spec(&self, reason: Option<String>) -> Outcome<ApprovalSpec> {
+        let Self { view, decision, .. } = *self;
+        let policy_uid = view.status.request.as_ref().map(|request| &*request.policy_uid).filter(|uid| !uid.is_empty());
+        Ok(ApprovalSpec {
+            delegation: Reference { name: view.delegation.name.clone(), uid: view.delegation.uid.to_string() },
             // A denial counts whatever has become of the policy.
-            None => "unknown".into(),
+            policy: Reference { name: self.policy.into(), uid: policy_uid.unwrap_or("unknown").into() },
+            judged_spec: view.stored.spec().map_err(|error| error.to_string())?,
+            shown: lends(view).filter(|_| decision == Decision::Approve).map(|lends| lends.digest.clone()),
+            approver: self.me.into(),
+            decision,
+            reason,
         })
     }
 
-    /// Records it, and returns what to say once the controller has counted it.
-    pub async fn give(&self, api: &Api, policy_uid: String, reason: Option<String>) -> Outcome<String> {
-        let Self { view, me, decision, .. } = *self;
-        let approves = decision == Decision::Approve;
-        let delegation = Reference { name: view.delegation.name.clone(), uid: view.delegation.uid.to_string() };
-        let judged_spec = view.stored.spec().map_err(|error| error.to_string())?;
-        let policy = Reference { name: self.policy.into(), uid: policy_uid };
-        record(api, view, ApprovalSpec { delegation, policy, judged_spec, approver: me.into(), decision, reason })
-            .await?;
-        let edited = |now: &View| now.delegation.generation != view.delegation.generation && !has_approved(now, me);
-        let counted = |now: &View| match approves {
-            true => has_approved(now, me) || edited(now) || !now.status.is_pending(),
-            false => now.status.phase.is_over() && !now.is_active(),
-        };
-        let now = view
-            .wait(api, PATIENCE, counted)
-            .await?
-            .ok_or_else(|| format!("your answer is recorded, but {NO_CONTROLLER}"))?;
-        let missing = now
-            .status
-            .request
-            .as_ref()
-            .map_or(0, |request| (request.needed as usize).saturating_sub(request.approvers.len()));
-        Ok(match (approves, now.trouble()) {
-            (false, _) => "Denied.".into(),
-            _ if edited(&now) => {
-                return Err("it was edited while you read it, so your approval does not count: read it again"
-                    .to_owned()
-                    .into());
+    /// Whether it asks for something else than was answered.
+    fn has_changed(&self, now: &View) -> bool {
+        let is_edited = now.delegation.generation != self.view.delegation.generation;
+        let lends_otherwise = lends(self.view).zip(lends(now)).is_some_and(|(then, now)| then.digest != now.digest);
+        is_edited || (self.decision == Decision::Approve && lends_otherwise)
+    }
+
+    fn is_counted(&self, now: &View) -> bool {
+        match self.decision {
+            Decision::Approve => has_approved(now, self.me) || self.has_changed(now) || !now.status.is_pending(),
+            Decision::Deny => now.status.phase.is_over() && !now.is_active(),
+            Decision::DenyExtension => now.status.extension().is_none_or(|it| it.denied) || self.has_changed(now),
+        }
+    }
+
+    fn result(&self, now: &View) -> Outcome<String> {
+        let summary = plain(&describe::summary(now));
+        match self.decision {
+            Decision::Deny => Ok("Denied.".into()),
+            Decision::DenyExtension if now.status.extension().is_some_and(|it| it.denied) => {
+                Ok(format!("The extension is denied. {summary}"))
             }
-            _ if now.status.is_pending() => format!("Approved. It needs {}.", count(missing, "more approval")),
-            (_, Some(trouble)) if !now.is_active() => {
-                return Err(format!("your approval is recorded, but gives nothing: {}", plain(trouble)).into());
-            }
-            _ => plain(&format!("Approved. {}", describe::summary(&now))),
-        })
+            Decision::DenyExtension => Err(Failure::Changed(format!(
+                "the extension was approved, changed or withdrawn before your denial came. {summary}"
+            ))),
+            Decision::Approve if self.has_changed(now) && !has_approved(now, self.me) => Err(Failure::Changed(
+                "it has changed while you read it, so your approval does not count: read it again".into(),
+            )),
+            Decision::Approve => result_of_approval(now, &summary),
+        }
+    }
+}
+
+/// Records an answer, and returns what to say once the controller has counted it. `shown` is the [`Stakes::digest`] of what
+/// the person was shown. A denial holds whatever has changed since, or a requester could dodge it by editing.
+pub async fn give(
+    api: &Api,
+    view: &View,
+    me: &str,
+    decision: Decision,
+    shown: &str,
+    reason: Option<String>,
+) -> Outcome<String> {
+    let view = view.reread(api).await?;
+    let answer = Answer::new(&view, me, decision);
+    if decision == Decision::Approve {
+        // An objection says more, unless it is only that an edit has not been judged yet.
+        let can_be_read_again = answer.is_ok() || !view.is_observed();
+        if can_be_read_again && Stakes::of(api, &view, Timestamp::now()).await.digest != shown {
+            let message = "the request has changed since it was shown, so nothing was recorded: read it again";
+            return Err(Failure::Changed(message.into()));
+        }
+    }
+    let answer = answer?;
+    record(api, &view, answer.spec(reason)?).await?;
+    let counted = view.wait(api, PATIENCE, |now| answer.is_counted(now)).await?;
+    answer.result(&counted.ok_or_else(|| format!("your answer is recorded, but {NO_CONTROLLER}"))?)
+}
+
+fn result_of_approval(now: &View, summary: &str) -> Outcome<String> {
+    if let Some(request) = now.status.request.as_ref().filter(|request| request.pending) {
+        let missing = (request.needed as usize).saturating_sub(request.approvers.len());
+        return Ok(format!("Approved. It needs {}.", count(missing, "more approval")));
+    }
+    let gives_nothing = now.status.phase.is_over() || now.status.extension().is_some();
+    match now.trouble() {
+        Some(trouble) if gives_nothing || !now.is_active() => {
+            Err(format!("your approval is recorded, but gives nothing: {}", plain(trouble)).into())
+        }
+        None if gives_nothing => Err(format!("your approval is recorded, but gives nothing. {summary}").into()),
+        _ => Ok(format!("Approved. {summary}")),
     }
 }
 
@@ -117,14 +185,32 @@ pub async fn missing_right(api: &Api, policy: &str, namespace: &str) -> Outcome<
 /// All that an approver is shown, with `rules` as the lines of what it allows.
 pub fn question(view: &View, stakes: &Stakes, rules: Lines, now: Timestamp) -> Lines {
     let running = if view.status.phase == Phase::Active { describe::next(view, now) } else { String::new() };
+    let approvals = view.status.request.as_ref().filter(|request| request.pending).map(|request| {
+        let given = Some(request.approvers.join(", ")).filter(|names| !names.is_empty());
+        let given = given.map(|names| format!(", and has that of {names}")).unwrap_or_default();
+        count(request.needed as usize, "approval") + &given
+    });
     [
         describe::terms(view),
-        vec![("Risk", stakes.risk.clone())],
+        vec![("Needs", approvals.unwrap_or_default()), ("Risk", stakes.risk.clone())],
         rules,
         stakes.outlook.clone(),
         vec![("Has it", running)],
     ]
     .concat()
+}
+
+/// What a full denial would end besides the asking, if anything.
+pub fn what_a_denial_ends(view: &View, now: Timestamp) -> Option<String> {
+    let who = view.delegation.spec.requester.as_ref()?;
+    let moment = |at| calendar::moment_from(now, at, &view.zone());
+    let ends = match (view.status.phase, view.status.window_end, view.status.next_start) {
+        (Phase::Active, Some(end), _) => format!("the access that {who} has now, and would have until {}", moment(end)),
+        (Phase::Active, None, _) => format!("the access that {who} has now"),
+        (Phase::Waiting, _, Some(start)) => format!("the access that {who} would have from {}", moment(start)),
+        _ => return None,
+    };
+    Some(format!("A full denial ends {ends}."))
 }
 
 async fn record(api: &Api, view: &View, spec: ApprovalSpec) -> Outcome {

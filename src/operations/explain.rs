@@ -16,6 +16,7 @@ use crate::{
 };
 
 pub const ATTENTION: &str = "Needs attention";
+pub const EXTENSION: &str = "Extension";
 pub const TERMS: &str = "Terms";
 
 /// Each title that has something under it, with its lines.
@@ -53,6 +54,7 @@ pub async fn sections(api: &Api, view: &View, now: Timestamp) -> Vec<(String, Li
             ],
         );
     }
+    section(EXTENSION, vec![("Asked", describe::extension(view, now).unwrap_or_default())]);
     let progress = |triggers: &[TriggerStatus]| triggers.iter().map(|trigger| progress(trigger, view, now)).collect();
     section(&format!("Triggers of round {}", status.round), progress(&status.triggers));
     section(&format!("Deletion triggers of round {}", status.round), progress(&status.deletion_triggers));
@@ -120,11 +122,13 @@ pub fn headline(view: &View, now: Timestamp) -> String {
         Phase::Waiting if status.condition("Stalled").is_some() => "is stalled, and gives no access".into(),
         Phase::Waiting if status.next_change == "never opens" => "is not active, and no window will open".into(),
         Phase::Waiting => format!("is not active. It gives access {}", describe::next(view, now)),
+        Phase::Suspended if view.delegation.spec.policy.is_some() => "is suspended, and gives no access".into(),
         Phase::Suspended => "is suspended, and gives no access until spec.suspend is unset".into(),
         Phase::Completed => "has completed: it has no rounds, or no time, left".into(),
         Phase::Revoked => "is revoked, for good".into(),
         Phase::Invalid => "is invalid, and gives no access".into(),
-        Phase::PendingApproval => "waits for approval".into(),
+        Phase::PendingApproval if status.is_pending() => "waits for approval".into(),
+        Phase::PendingApproval => "cannot be approved now".into(),
         Phase::Denied => "is denied, for good".into(),
     }
 }

@@ -17,6 +17,15 @@ pub enum Failure {
     Missing(String),
     #[error("{0}")]
     Unreachable(String),
+    /// The API server cannot store the write, as when etcd is out of space.
+    #[error("{0}")]
+    Unwritable(String),
+    /// What was to be acted on is no longer what the person was shown.
+    #[error("{0}")]
+    Changed(String),
+    /// A signal has stopped the command. It says what has become of its work.
+    #[error("{0}")]
+    Interrupted(String),
     /// The command has already said all that there is to say.
     #[error("see above")]
     Reported,
@@ -47,6 +56,7 @@ impl From<ApiError> for Failure {
                 Self::Refused("sad is not installed in this cluster: an administrator can run `sad install`".into())
             }
             (None | Some(502..=504), _) => Self::Unreachable(message),
+            (Some(500 | 507), _) => Self::Unwritable(message),
             _ => Self::Refused(message),
         }
     }

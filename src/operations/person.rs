@@ -4,10 +4,14 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::{Outcome, unless_forbidden};
+use super::{Outcome, unless_forbidden, view::View};
 use crate::{
-    api::GROUP,
-    cluster::{Api, Query, resource::Resource, wire::Stored},
+    api::{GROUP, REQUEST},
+    cluster::{
+        Api, Query,
+        resource::{DELEGATIONS, Resource},
+        wire::Stored,
+    },
     engine::rbac::subject::Subject,
 };
 
@@ -43,10 +47,28 @@ pub async fn whoami(api: &Api) -> Outcome<Person> {
 
 /// `kind` is one of ours. An empty `namespace` is the whole cluster, and an empty `name` any object.
 pub async fn may(api: &Api, verb: &str, kind: Resource, namespace: &str, name: &str) -> Outcome<bool> {
-    let action = json!({"verb": verb, "group": GROUP, "resource": kind.plural, "namespace": namespace, "name": name});
+    may_in_group(api, verb, (GROUP, kind.plural), namespace, name).await
+}
+
+/// The same, of any resource, by its group and its plural.
+pub async fn may_in_group(
+    api: &Api,
+    verb: &str,
+    (group, plural): (&str, &str),
+    namespace: &str,
+    name: &str,
+) -> Outcome<bool> {
+    let action = json!({"verb": verb, "group": group, "resource": plural, "namespace": namespace, "name": name});
     let review = json!({"apiVersion": "authorization.k8s.io/v1", "kind": "SelfSubjectAccessReview", "spec": {"resourceAttributes": action}});
     let reply: Value = api.create("/apis/authorization.k8s.io/v1/selfsubjectaccessreviews", &review).await?;
     Ok(reply["status"]["allowed"] == true)
+}
+
+/// Whether the guard lets `me` patch this delegation. A requester reaches only her own requests.
+pub async fn may_edit(api: &Api, view: &View, me: &str) -> Outcome<bool> {
+    let may = |verb| may(api, verb, DELEGATIONS, &view.delegation.namespace, &view.delegation.name);
+    let is_mine = view.delegation.spec.requester.as_deref() == Some(me);
+    Ok(may("patch").await? && (is_mine || may("update").await? || may("delete").await? || !may(REQUEST).await?))
 }
 
 /// Of one of our kinds that is in no namespace: all, or else those that the person may get by name.

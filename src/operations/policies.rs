@@ -16,9 +16,8 @@ use crate::{
             limits::Budget,
             system::SystemNamespaces,
         },
-        decide::answer::extent,
         spec::{plan::Delegation, policy::Policy},
-        when::state::State,
+        when::{asked::Asked, state::State},
     },
     text::{plain, quoted, some},
 };
@@ -86,7 +85,7 @@ pub async fn read_policy(api: &Api, name: &str) -> Outcome<Policy> {
 /// The first way in which a request would go past its policy. Only the controller knows all the system namespaces.
 pub fn breach(policy: &Policy, request: &Delegation, state: &State) -> Option<Fault> {
     let plan = request.plan.as_ref().ok()?;
-    let (start, end) = extent(plan, state, Timestamp::now());
+    let (start, end) = Asked { delegation: request, timing: &plan.timing, state }.extent(Timestamp::now());
     policy
         .breaches(&request.spec, plan, &SystemNamespaces::least(), &Budget::default())
         .into_iter()

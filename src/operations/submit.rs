@@ -1,9 +1,10 @@
 //! Creating a delegation, and seeing it through.
 
+use futures::{Stream, StreamExt};
 use serde_json::{Value, json};
 
 use super::{
-    Outcome,
+    Failure, Outcome,
     view::{NO_CONTROLLER, PATIENCE, View},
 };
 use crate::{
@@ -39,25 +40,71 @@ pub fn manifest(draft: &Delegation, name: Option<&str>) -> Value {
 }
 
 /// Creates it, and waits for the controller's first word on it. One that cannot work is withdrawn, so that it does not
-/// come to life when nobody expects it.
-pub async fn submit(api: &Api, draft: &Delegation, name: Option<&str>) -> Outcome<View> {
-    let created = View::new(api.create(&DELEGATIONS.all(&draft.namespace), &manifest(draft, name)).await?);
-    let Some(view) = created.wait(api, PATIENCE, |_| true).await? else {
-        return withdraw(api, &created, NO_CONTROLLER).await;
+/// come to life when nobody expects it. So is one that the person stops waiting for, which `interrupts` tells.
+pub async fn submit(
+    api: &Api,
+    draft: &Delegation,
+    name: Option<&str>,
+    interrupts: &mut (impl Stream<Item = ()> + Unpin),
+) -> Outcome<View> {
+    let unknown = format!("it may have been created, and may take effect: see `sad list -n {}`", draft.namespace);
+    let (path, manifest) = (DELEGATIONS.all(&draft.namespace), manifest(draft, name));
+    let mut creation = std::pin::pin!(api.create(&path, &manifest));
+    let mut is_interrupted = false;
+    // Only the reply says what to withdraw, so it takes a second interrupt to give that up.
+    let created = loop {
+        tokio::select! {
+            biased;
+            reply = &mut creation => break reply,
+            Some(()) = interrupts.next() => {
+                if std::mem::replace(&mut is_interrupted, true) {
+                    return Err(Failure::Interrupted(unknown));
+                }
+            }
+        }
     };
-    match view.trouble() {
-        Some(trouble) if !view.is_active() && !view.status.is_pending() => withdraw(api, &view, trouble).await,
-        _ => Ok(view),
-    }
+    let created = match created.map_err(Failure::from) {
+        Err(Failure::Unreachable(why)) => return Err(Failure::Unreachable(format!("{why}; {unknown}"))),
+        other => View::new(other?),
+    };
+    let first_word = tokio::select! {
+        biased;
+        () = async {}, if is_interrupted => None,
+        Some(()) = interrupts.next() => None,
+        judged = created.wait(api, PATIENCE, |_| true) => Some(judged),
+    };
+    let obstacle = match first_word {
+        None => None,
+        Some(Err(failure)) => Some(failure.to_string()),
+        Some(Ok(None)) => Some(NO_CONTROLLER.into()),
+        Some(Ok(Some(view))) => match view.trouble() {
+            Some(trouble) if !view.is_active() && !view.status.is_pending() => Some(plain(trouble)),
+            _ => return Ok(view),
+        },
+    };
+    let is_withdrawn = tokio::select! {
+        biased;
+        is_withdrawn = withdraw(api, &created) => is_withdrawn,
+        Some(()) = interrupts.next() => false,
+    };
+    Err(fate(&created, obstacle.as_deref(), is_withdrawn))
 }
 
-async fn withdraw(api: &Api, view: &View, why: &str) -> Outcome<View> {
-    let withdrawn = api.delete(&view.api_path(), json!({"uid": view.delegation.uid})).await.is_ok()
-        || api.merge::<Value>(&view.api_path(), &json!({"spec": {"revoked": true}})).await.is_ok();
-    let fate = if withdrawn {
-        "nothing was granted".into()
-    } else {
-        format!("{} may still take effect later", view.delegation.path())
-    };
-    Err(format!("{}, so {fate}", plain(why.trim_end_matches('.'))).into())
+/// A requester may not delete, so she revokes.
+async fn withdraw(api: &Api, view: &View) -> bool {
+    let uid = json!({"uid": view.delegation.uid});
+    let revocation = json!({"metadata": uid, "spec": {"revoked": true}});
+    api.delete(&view.api_path(), uid).await.is_ok() || api.merge::<Value>(&view.api_path(), &revocation).await.is_ok()
+}
+
+/// With no `obstacle`, it was interrupted.
+fn fate(view: &View, obstacle: Option<&str>, is_withdrawn: bool) -> Failure {
+    let path = view.delegation.path();
+    let remains = format!("{path} may still take effect later: run `sad revoke {}`", view.arguments());
+    match (obstacle.map(|why| why.trim_end_matches('.')), is_withdrawn) {
+        (None, true) => Failure::Interrupted(format!("interrupted, so {path} is withdrawn")),
+        (None, false) => Failure::Interrupted(format!("interrupted, and {remains}")),
+        (Some(why), true) => format!("{why}, so nothing was granted").into(),
+        (Some(why), false) => format!("{why}, so {remains}").into(),
+    }
 }

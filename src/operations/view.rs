@@ -17,7 +17,7 @@ use crate::{
     engine::{
         common::fault::Findings,
         spec::plan::{Delegation, Destination, Plan},
-        when::state::State,
+        when::{asked::Asked, state::State},
     },
     text::{plain, quoted},
 };
@@ -100,6 +100,17 @@ impl View {
     /// Not checked against its seal, so it is fit only for showing, and for proposing an edit.
     pub fn state(&self) -> State {
         serde_json::from_str::<Checkpoint>(&self.status.checkpoint).unwrap_or_default().state
+    }
+
+    /// The start and the latest end of the window that its spec asks for. `None` if that is invalid.
+    pub fn extent(&self, now: Timestamp) -> Option<(Timestamp, Option<Timestamp>)> {
+        Some(Asked { delegation: &self.delegation, timing: &self.plan()?.timing, state: &self.state() }.extent(now))
+    }
+
+    /// Whether it is a request that needs nobody's approval, and so raises an alarm with each edit.
+    pub fn is_break_glass(&self) -> bool {
+        let request = self.status.request.as_ref().filter(|request| !request.policy_uid.is_empty());
+        request.is_some_and(|request| request.needed == 0 && request.auto_approved_team.is_empty())
     }
 
     pub async fn reread(&self, api: &Api) -> Outcome<Self> {

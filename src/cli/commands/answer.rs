@@ -7,15 +7,13 @@ use crate::{
     cli::{Connection, Outcome, output, table},
     operations::{
         Lines,
-        answer::{Answer, question},
+        answer::{Answer, give, question, what_a_denial_ends},
         person::whoami,
-        stakes::{Stakes, rule_words},
+        stakes::{RULES_UNKNOWN, Stakes, left_out, role_heading},
         view::{PATIENCE, View},
     },
-    text::{count, plain},
+    text::plain,
 };
-
-const MAX_RULES: usize = 12;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -29,33 +27,63 @@ pub struct Args {
     yes: bool,
 }
 
+#[derive(clap::Args)]
+pub struct DenyArgs {
+    #[command(flatten)]
+    pub common: Args,
+    /// Refuse only the later end that it asks for. What was approved runs on
+    #[arg(long)]
+    extension: bool,
+}
+
+impl DenyArgs {
+    pub fn decision(&self) -> Decision {
+        if self.extension { Decision::DenyExtension } else { Decision::Deny }
+    }
+}
+
 pub async fn run(args: &Args, decision: Decision, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
-    let (view, me) = (View::fetch(&api, &args.name).await?, whoami(&api).await?);
+    let mut view = View::fetch(&api, &args.name).await?;
+    let me = whoami(&api).await?;
     // What it would come to is the controller's to say.
-    let view = match view.is_observed() || decision == Decision::Deny {
-        true => view,
-        false => view.wait(&api, PATIENCE / 2, |_| true).await?.unwrap_or(view),
-    };
-    let (answer, now) = (Answer::new(&view, &me.name, decision)?, Timestamp::now());
-    let (policy_uid, approves) = (answer.policy_uid(&api).await?, decision == Decision::Approve);
+    if !view.is_observed() && decision != Decision::Deny {
+        view = view.wait(&api, PATIENCE / 2, |_| true).await?.unwrap_or(view);
+    }
+    let answer = Answer::new(&view, &me.name, decision)?;
+    let now = Timestamp::now();
     let stakes = Stakes::of(&api, &view, now).await;
+    let rules = if decision == Decision::Approve { rules(&stakes) } else { Lines::new() };
     output::say(&format!("{} asks, in {}:", plain(answer.requester), view.delegation.path()));
-    output::print(&table::labelled(&question(&view, &stakes, first_rules(&stakes), now), output::width()));
-    if !args.yes && output::confirm(if approves { "Approve?" } else { "Deny?" }) == Some(false) {
+    output::print(&table::labelled(&question(&view, &stakes, rules, now), output::width()));
+    if decision == Decision::Deny
+        && let Some(warning) = what_a_denial_ends(&view, now)
+    {
+        let waits = view.status.is_pending() && view.status.extension().is_some();
+        let instead = if waits { " To refuse only the extension, pass --extension." } else { "" };
+        output::note(&format!("warning: {}{instead}", plain(&warning)));
+    }
+    let prompt = match decision {
+        Decision::Approve => "Approve?",
+        Decision::Deny => "Deny?",
+        Decision::DenyExtension => "Deny the extension?",
+    };
+    // Nobody has seen what could not be printed.
+    let is_unseen = decision == Decision::Approve && output::failure().is_some();
+    if is_unseen || (!args.yes && output::confirm(prompt) == Some(false)) {
         return Err("nothing was recorded".to_owned().into());
     }
-    let risk = |view: &View| view.status.condition("MayOutliveWindow").map(|risk| risk.message.clone());
-    if approves && view.is_observed() && risk(&view.reread(&api).await?).is_some_and(|now| Some(now) != risk(&view)) {
-        return Err("its risk has changed while you read it, so nothing was recorded: read it again".to_owned().into());
-    }
-    output::say(&answer.give(&api, policy_uid, args.reason.clone()).await?);
+    output::say(&give(&api, &view, &me.name, decision, &stakes.digest, args.reason.clone()).await?);
     Ok(())
 }
 
-fn first_rules(stakes: &Stakes) -> Lines {
-    let rules = stakes.rules.as_deref().unwrap_or_default();
-    let line = |(index, rule)| (if index == 0 { "Allows" } else { "" }, rule_words(rule, 1));
-    let more = rules.len().checked_sub(MAX_RULES + 1).map(|more| ("", format!("and {} more", count(more + 1, "rule"))));
-    rules.iter().take(MAX_RULES).enumerate().map(line).chain(more).collect()
+fn rules(stakes: &Stakes) -> Lines {
+    let Some(lends) = &stakes.lends else { return vec![("Allows", RULES_UNKNOWN.into())] };
+    let mut lines = Lines::new();
+    for role in &lends.roles {
+        lines.push(("Allows", role_heading(role)));
+        lines.extend(role.rules.iter().map(|rule| ("", format!("- {rule}"))));
+    }
+    lines.push(("Warning", left_out(lends)));
+    lines
 }

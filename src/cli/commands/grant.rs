@@ -4,7 +4,10 @@ use crate::{
     api::DestinationSubject,
     cli::{
         Connection, Failure, Outcome,
-        common::author::{self, OriginFlags, Terms},
+        common::{
+            author::{self, OriginFlags, Terms},
+            interrupts,
+        },
     },
     operations::wording::subjects,
 };
@@ -48,5 +51,5 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = api?;
     let draft = terms.draft(spec, api.default_namespace())?;
     author::check_role(&api, &draft).await?;
-    terms.report(&terms.submit(&api, &draft).await?)
+    terms.report(&terms.submit(&api, &draft, &mut interrupts::listen()?).await?)
 }

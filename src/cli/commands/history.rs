@@ -48,6 +48,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
             .is_none_or(|subject| row.window.truncated || row.window.subjects.contains(&subject.to_string()))
     });
     rows.sort_by_key(|row| row.window.start);
+    if let Some(near) = args.subject.as_ref().and_then(|subject| subjects::near_matches(subject, &views)) {
+        output::note(&format!("warning: {near}"));
+    }
     match args.output {
         Some(Form::Json) => output::data(&rows, Format::Json)?,
         Some(Form::Yaml) => output::data(&rows, Format::Yaml)?,

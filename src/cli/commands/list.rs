@@ -66,6 +66,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let rows: Vec<(&View, Row)> = shown
         .flat_map(|view| rows(view, args.subject.as_ref(), &teams).into_iter().map(move |row| (view, row)))
         .collect();
+    if let Some(near) = args.subject.as_ref().and_then(|subject| subjects::near_matches(subject, &views)) {
+        output::note(&format!("warning: {near}"));
+    }
     if let Some(format) = args.output {
         return output::data(&rows.iter().map(|(_, row)| row).collect::<Vec<_>>(), format);
     }

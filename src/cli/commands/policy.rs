@@ -18,7 +18,7 @@ use crate::{
     },
     cluster::{
         Api, Query,
-        resource::{CLUSTER_ROLES, NAMESPACES, POLICIES, ROLE_BINDINGS, TEAMS},
+        resource::{CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES, NAMESPACES, POLICIES, ROLE_BINDINGS, Resource, TEAMS},
         wire::Bare,
     },
     engine::{
@@ -307,12 +307,32 @@ async fn check(api: &Api, args: &Create, objects: &[Value], places: &[String]) -
 
 /// Deletes the bindings that it wrote in namespaces where requests are no longer made.
 async fn remove_stale(api: &Api, policy: &str, places: &[String]) -> Outcome {
-    let query = Query::new(ROLE_BINDINGS.all("")).labelled(&format!("{LABEL}={policy}")).metadata_only(true);
-    for Bare { metadata } in api.list(&query).await? {
-        if !places.contains(&metadata.namespace) && metadata.name.starts_with(&format!("sad:policy:{policy}:")) {
-            let binding = json!({"kind": ROLE_BINDINGS.kind, "metadata": {"name": metadata.name, "namespace": metadata.namespace}});
+    for binding in written(api, ROLE_BINDINGS, Some(policy)).await? {
+        if !places.iter().any(|place| binding["metadata"]["namespace"] == *place) {
             delete(api, &binding).await?;
         }
     }
     Ok(())
+}
+
+/// The roles and bindings that this command has written, for all policies.
+pub async fn all_rights(api: &Api) -> Outcome<Vec<Value>> {
+    let mut all = Vec::new();
+    for kind in [ROLE_BINDINGS, CLUSTER_ROLE_BINDINGS, CLUSTER_ROLES] {
+        all.extend(written(api, kind, None).await?);
+    }
+    Ok(all)
+}
+
+/// The objects of a kind that it has written for one policy, or for any. Each has only what is needed to delete it.
+async fn written(api: &Api, kind: Resource, policy: Option<&str>) -> Outcome<Vec<Value>> {
+    let selector = policy.map_or(LABEL.into(), |policy| format!("{LABEL}={policy}"));
+    let mut all = Vec::new();
+    for Bare { metadata } in api.list(&Query::new(kind.all("")).labelled(&selector).metadata_only(true)).await? {
+        if metadata.labels.get(LABEL).is_some_and(|policy| metadata.name.starts_with(&format!("sad:policy:{policy}:")))
+        {
+            all.push(json!({"kind": kind.kind, "metadata": {"name": metadata.name, "namespace": metadata.namespace}}));
+        }
+    }
+    Ok(all)
 }

@@ -9,12 +9,12 @@ use std::{
 };
 
 use futures::StreamExt;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::{Value, json, value::RawValue};
 
 use crate::{
-    api::{MANAGER, Phase, Reference},
+    api::{LAST_APPLIED, MANAGER, Phase, Reference},
     cli::{
         Connection, Failure, Outcome,
         common::{objects::items, scope::Scope},
@@ -28,12 +28,15 @@ use crate::{
         wire::Stored,
     },
     collections::HashSet,
+    engine::time::plus,
     manifest::write::json_line,
     operations::view::View,
     text::{count, quoted, some},
 };
 
 const AT_ONCE: usize = 8;
+/// How far this machine's clock may be behind the API server's.
+const CLOCK_ERROR: SignedDuration = SignedDuration::from_hours(1);
 
 /// Delete the delegations that finished long enough ago
 #[derive(clap::Args)]
@@ -127,8 +130,10 @@ async fn select(args: &Args, api: &Api, mut export: Option<&mut Export>) -> Outc
             return;
         }
         let (object, meta) = (serde_json::from_str::<Value>(text.get()), &view.stored.metadata);
-        // One that nests too deep to be read may be managed.
-        if !args.include_managed && object.ok().is_none_or(|object| is_managed(&object)) {
+        // One that nests too deep to be read may be managed. A request is only ever made by its requester, who could
+        // ask again anyway, and would otherwise choose what is kept.
+        let is_request = view.delegation.spec.policy.is_some();
+        if !args.include_managed && !is_request && object.ok().is_none_or(|object| is_managed(&object)) {
             return selection.managed.push(args.scope.name(&view));
         }
         export.iter_mut().for_each(|export| export.write(&text));
@@ -159,21 +164,19 @@ fn finished_at(view: &View, now: Timestamp) -> Option<Timestamp> {
     // An edit that may give it more rounds has not been read, if it is past a limit.
     let accepted = serde_json::from_str::<Checkpoint>(&status.checkpoint).ok()?.trust.accepted_generation();
     (status.phase != Phase::Completed || accepted == Some(meta.generation)).then_some(())?;
+    // Whoever may write it can forge its stamps, and must not keep it for ever by one that is yet to come.
+    let credible = |stamp: Timestamp| if stamp > plus(now, CLOCK_ERROR) { meta.created() } else { stamp };
     // With no window to go by, the last write of any kind is all that is known.
-    let last_window = status.windows.last().and_then(|window| window.end).unwrap_or(meta.stamp());
+    let last_window = status.windows.last().and_then(|window| window.end).unwrap_or(credible(meta.stamp()));
     let last_chance =
         view.plan().and_then(|plan| plan.timing.not_after).filter(|last| *last <= now && !view.delegation.spec.revoked);
-    Some(last_window).max(last_chance).max(meta.spec_written())
+    Some(last_window).max(last_chance).max(meta.spec_written().map(credible))
 }
 
 /// Whether a tool has applied it from a manifest, or it has an owner.
 fn is_managed(object: &Value) -> bool {
     let meta = &object["metadata"];
-    let marks = [
-        "kubectl.kubernetes.io/last-applied-configuration",
-        "meta.helm.sh/release-name",
-        "argocd.argoproj.io/tracking-id",
-    ];
+    let marks = [LAST_APPLIED, "meta.helm.sh/release-name", "argocd.argoproj.io/tracking-id"];
     meta["ownerReferences"].is_array()
         || marks.iter().any(|mark| meta["annotations"][mark].is_string())
         || items(&meta["managedFields"]).any(|writer| writer["operation"] == "Apply" && writer["manager"] != MANAGER)
@@ -193,15 +196,18 @@ async fn delete(api: &Api, Chosen { path, uid, version, .. }: &Chosen, dry_run: 
 /// Nothing is deleted unless all of it has reached the disk.
 struct Export {
     path: PathBuf,
+    /// Where it is written. It gets its own name only once it is whole, since the command may be killed.
+    partial: PathBuf,
     file: BufWriter<File>,
     result: std::io::Result<()>,
 }
 
 impl Export {
     fn create(path: &Path) -> Outcome<Self> {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+        let partial = path.with_added_extension(format!("{}.partial", std::process::id()));
+        let file = is_free(path).and_then(|()| File::options().write(true).create_new(true).mode(0o600).open(&partial));
         let file = file.map_err(|error| Self::failure(path, &error))?;
-        Ok(Self { path: path.into(), file: BufWriter::new(file), result: Ok(()) })
+        Ok(Self { path: path.into(), partial, file: BufWriter::new(file), result: Ok(()) })
     }
 
     fn failure(path: &Path, error: &std::io::Error) -> Failure {
@@ -227,7 +233,15 @@ impl Export {
     /// A file that is not whole is not left to be taken for one that is.
     fn finish(mut self, selection: Outcome<Selection>) -> Outcome<Selection> {
         self.attempt(|file| file.flush().and_then(|()| file.get_ref().sync_all()));
-        let written = self.result.map_err(|error| Self::failure(&self.path, &error));
-        written.and(selection).inspect_err(|_| drop(std::fs::remove_file(&self.path)))
+        let named = self.result.and_then(|()| match selection {
+            Ok(_) => is_free(&self.path).and_then(|()| std::fs::rename(&self.partial, &self.path)),
+            Err(_) => Ok(()),
+        });
+        let written = named.map_err(|error| Self::failure(&self.path, &error));
+        written.and(selection).inspect_err(|_| drop(std::fs::remove_file(&self.partial)))
     }
+}
+
+fn is_free(path: &Path) -> std::io::Result<()> {
+    if path.symlink_metadata().is_ok() { Err(std::io::Error::other("it exists")) } else { Ok(()) }
 }

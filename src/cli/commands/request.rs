@@ -1,12 +1,16 @@
 //! `sad request`
 
+use futures::StreamExt;
 use jiff::Timestamp;
 
 use crate::{
     api::{DestinationKind, DestinationSubject, Phase},
     cli::{
         Connection, Failure, Outcome,
-        common::author::{self, OriginFlags, Terms},
+        common::{
+            author::{self, OriginFlags, Terms},
+            interrupts,
+        },
         output, table,
     },
     cluster::Api,
@@ -81,8 +85,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     if terms.dry_run {
         return terms.print_draft(&draft);
     }
-    let view = terms.submit(&api, &draft).await?;
-    if !view.status.is_pending() {
+    let mut interrupts = interrupts::listen()?;
+    let view = terms.submit(&api, &draft, &mut interrupts).await?;
+    if is_answered(&view) {
         return terms.report(&view);
     }
     let needed = count(view.status.request.as_ref().map_or(1, |request| request.needed as usize), "approval");
@@ -95,7 +100,18 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         return Ok(());
     }
     output::note(&format!("{asked}\n{command}"));
-    terms.report(&await_answer(&api, &view).await?)
+    tokio::select! {
+        answered = await_answer(&api, &view) => terms.report(&answered?),
+        _ = interrupts.next() => Err(Failure::Interrupted(format!(
+            "interrupted, and the request stays open: to withdraw it, run `sad revoke {}`",
+            view.arguments()
+        ))),
+    }
+}
+
+/// Someone on call is approved for her shift, while the rest may still wait.
+fn is_answered(view: &View) -> bool {
+    !view.status.is_pending() || view.status.extension().is_some()
 }
 
 async fn await_answer(api: &Api, view: &View) -> Outcome<View> {
@@ -106,8 +122,7 @@ async fn await_answer(api: &Api, view: &View) -> Outcome<View> {
         calendar::length(now, deadline)
     ));
     let timeout = std::time::Duration::try_from(now.duration_until(deadline)).unwrap_or_default() + PATIENCE;
-    let answered =
-        view.wait(api, timeout, |view| !view.status.is_pending()).await?.ok_or_else(|| NO_CONTROLLER.to_owned())?;
+    let answered = view.wait(api, timeout, is_answered).await?.ok_or_else(|| NO_CONTROLLER.to_owned())?;
     match (answered.status.phase, answered.trouble()) {
         (Phase::Revoked, _) => Err("the request was revoked".to_owned().into()),
         (_, Some(trouble)) if !answered.is_active() => Err(plain(trouble).into()),

@@ -1,7 +1,10 @@
 //! `sad revoke`
 
+use futures::StreamExt;
+
 use crate::{
     cli::{Connection, Failure, Outcome, common::scope::Scope, output},
+    cluster::Api,
     engine::{
         rbac::subject::{Subject, SubjectKind},
         spec::plan::Destination,
@@ -9,9 +12,9 @@ use crate::{
     operations::{
         revoke::{
             Target, copies,
-            edits::{Managers, others, remove},
+            edits::{Managers, is_request_of, others, remove},
             revoke,
-            wait::{GONE, gone, see_through},
+            wait::{GONE, gone, see_through, stop_for_now},
         },
         view::View,
         wording::{
@@ -22,6 +25,8 @@ use crate::{
     text::plain,
 };
 
+const AT_ONCE: usize = 64;
+
 /// End access, and wait until it is gone
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  sad revoke alice-edit-x7k2p -n shop\n  sad revoke --subject alice -A")]
@@ -29,7 +34,8 @@ pub struct Args {
     /// The delegation, which is ended for good
     #[arg(required_unless_present = "subject", conflicts_with_all = ["subject", "all_namespaces"])]
     name: Option<String>,
-    /// End all that is lent to this subject: by name, through a team or by a wildcard. Others keep theirs
+    /// End all that is lent to this subject: by name, through a team or by a wildcard. Others keep theirs. Every
+    /// request that the subject has made ends too
     #[arg(long, value_parser = target)]
     subject: Option<Target>,
     #[command(flatten)]
@@ -49,48 +55,75 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     };
     let all = args.scope.list(&api).await?;
     let teams = subjects::memberships(&api, Some(&target.subject), &all).await;
+    let mut reached: Vec<&View> = all.iter().filter(|view| reaches(view, &target.subject, &teams)).collect();
+    reached.sort_by_key(|view| !view.is_active());
     // Every edit is made before any is waited for, and one that fails stops no other.
-    let edits = all.iter().filter(|view| reaches(view, &target.subject, &teams)).map(async |view| {
-        let result = async {
-            let managers = Managers::of(&api, view).await;
-            let Some(edited) = remove(&api, view, target, &managers).await? else { return Ok(Some(gone(view))) };
-            managers.remind(view);
-            if view.status.phase.is_over() && view.is_observed() {
-                Ok(None)
-            } else {
-                see_through(&api, &edited, Some(&target.subject)).await.map(Some)
-            }
+    let edits = futures::stream::iter(reached).map(async |view| (view, edit(&api, view, target).await));
+    let edits: Vec<_> = edits.buffer_unordered(AT_ONCE).collect().await;
+    let waits = edits.into_iter().map(async |(view, edited)| {
+        let said = match edited {
+            Ok(None) => Ok(Some(gone(view))),
+            Ok(Some(_)) if view.status.phase.is_over() && view.is_observed() => Ok(None),
+            Ok(Some(edited)) => see_through(&api, &edited, Some(&target.subject)).await.map(Some),
+            Err(failure) => Err(failure),
         };
-        result.await.map_err(|failure| output::note(&format!("error: {}: {failure}", view.delegation.path())))
+        said.map_err(|failure| output::note(&format!("error: {}: {failure}", view.delegation.path())))
     });
-    let results = futures::future::join_all(edits).await;
+    let mut results = futures::future::join_all(waits).await;
+    results.sort();
     let copies = copies::of_subject(&api, &all, &target.subject).await;
     for line in results.iter().flatten().flatten() {
         output::say(if copies.is_some() { line.trim_end_matches(GONE) } else { line });
     }
-    if results.is_empty() {
-        output::say(&plain(&format!("Nothing is lent to {} by name in {}.", target.subject, args.scope.place(&api))));
+    let near = subjects::near_matches(&target.subject, &all);
+    match &near {
+        Some(near) if !results.is_empty() => output::note(&format!("warning: {near}")),
+        None if results.is_empty() => {
+            output::say(&plain(&format!(
+                "Nothing is lent to {} by name in {}.",
+                target.subject,
+                args.scope.place(&api)
+            )));
+        }
+        _ => {}
     }
     report_groups(&all, &target.subject, &teams);
     if let Some(left) = copies {
         return Err(plain(&format!("{} may still have access: {left}", target.subject)).into());
     }
+    if let Some(near) = near.filter(|_| results.is_empty()) {
+        return Err(format!("nothing was revoked, but {near}: if that is whom you mean, pass that name").into());
+    }
     if results.iter().all(Result::is_ok) { Ok(()) } else { Err(Failure::Reported) }
 }
 
-/// Whether a delegation names the subject, or has it in a team or a wildcard.
+/// Returns the delegation as it is edited, or `None` if it had to be deleted.
+async fn edit(api: &Api, view: &View, target: &Target) -> Outcome<Option<View>> {
+    let managers = Managers::of(api, view).await;
+    match remove(api, view, target, &managers).await {
+        Err(Failure::Unwritable(why)) => Err(stop_for_now(api, view, Some(&target.subject), &why).await),
+        Ok(Some(edited)) => {
+            managers.remind(view);
+            Ok(Some(edited))
+        }
+        other => other,
+    }
+}
+
+/// Whether a delegation names the subject, has it in a team or a wildcard, or is the subject's request.
 fn reaches(view: &View, subject: &Destination, teams: &[Membership]) -> bool {
     let spec = &view.delegation.spec;
     let includes = |destination: &Destination| {
         matches!(subject, Destination::Named(person) if destination.covers(person))
             || teams.iter().any(|it| it.by_name && it.team == *destination)
     };
-    let done =
+    let is_left_out =
         view.is_observed() && others(view, &spec.revoked_subjects, subject).is_some() && view.trouble().is_none();
+    let is_destination =
+        others(view, &spec.destination_subjects, subject).is_some() || view.destinations().iter().any(includes);
     // One that has completed is included, since more rounds would resume it.
-    (!spec.revoked || view.status.binding_count > 0)
-        && !done
-        && (others(view, &spec.destination_subjects, subject).is_some() || view.destinations().iter().any(includes))
+    let may_lend = !spec.revoked || view.status.binding_count > 0;
+    may_lend && (is_request_of(view, subject) || (is_destination && !is_left_out))
 }
 
 /// Kubernetes does not say who is in a group, so every group is named.

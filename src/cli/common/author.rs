@@ -1,5 +1,6 @@
 //! What `grant` and `request` share: turning flags into a delegation, and seeing it through.
 
+use futures::Stream;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -146,8 +147,16 @@ impl Terms {
         output::data(&manifest, self.output.unwrap_or(Format::Yaml))
     }
 
-    pub async fn submit(&self, api: &Api, draft: &Delegation) -> Outcome<View> {
-        submit(api, draft, self.name.as_deref()).await
+    pub async fn submit(
+        &self,
+        api: &Api,
+        draft: &Delegation,
+        interrupts: &mut (impl Stream<Item = ()> + Unpin),
+    ) -> Outcome<View> {
+        for warning in draft.plan.iter().flat_map(|plan| &plan.warnings) {
+            output::note(&format!("warning: {}", warning.message));
+        }
+        submit(api, draft, self.name.as_deref(), interrupts).await
     }
 
     pub fn report(&self, view: &View) -> Outcome {
@@ -163,6 +172,9 @@ impl Terms {
             (Phase::Active, Some(active)) if !active.is_true() => output::say(&format!("{}.", active.message)),
             (Phase::Completed, _) => output::say("Its window has already closed."),
             _ => output::say(&plain(&describe::summary(view))),
+        }
+        if let Some(extension) = describe::extension(view, Timestamp::now()) {
+            output::say(&format!("You asked for {extension}. An approver can run: sad approve {}", view.arguments()));
         }
         output::say(&format!("To end it: sad revoke {}", view.arguments()));
         view.trouble().into_iter().for_each(|trouble| output::note(&format!("warning: {}", plain(trouble))));

@@ -2,6 +2,7 @@
 
 pub mod author;
 pub mod connect;
+pub mod interrupts;
 pub mod objects;
 pub mod remotes;
 pub mod rollout;

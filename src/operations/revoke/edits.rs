@@ -7,7 +7,7 @@ use crate::{
     api::{DestinationSubject, FINALIZER, MANAGER},
     cluster::Api,
     engine::{common::fault::Findings, rbac::subject::Subject, spec::plan::Destination},
-    operations::{Outcome, remarks, view::View},
+    operations::{Failure, Outcome, remarks, view::View},
     text::{plain, some},
 };
 
@@ -23,6 +23,12 @@ pub fn others(view: &View, all: &[DestinationSubject], subject: &Destination) ->
     Some(all.iter().filter(is_other).cloned().collect::<Vec<_>>()).filter(|others| others.len() < all.len())
 }
 
+/// Whether it is a request that `subject` has made, whomever it names as its destination.
+pub fn is_request_of(view: &View, subject: &Destination) -> bool {
+    let requester = view.delegation.spec.requester.as_deref().map(Subject::user);
+    requester.is_some_and(|requester| *subject == Destination::Named(requester))
+}
+
 /// Sets `revoked`, whatever else is being written. On an object that is too full for that, it makes room. If
 /// there is none to be made, it deletes the object and its access, and returns `None`.
 pub async fn mark_revoked(api: &Api, view: &View) -> Outcome<Option<View>> {
@@ -32,6 +38,8 @@ pub async fn mark_revoked(api: &Api, view: &View) -> Outcome<Option<View>> {
     for (attempt, metadata) in [json!({"uid": uid}), cleared(&ours), cleared(&[])].into_iter().enumerate() {
         match api.merge(&view.api_path(), &json!({"metadata": metadata, "spec": {"revoked": true}})).await {
             Err(error) if error.is_too_large() => {}
+            // Only its author, or an administrator, may clear its metadata.
+            Err(error) if attempt > 0 && error.code() == Some(403) => break,
             Err(error) => return Err(error.into()),
             Ok(stored) => {
                 if attempt > 0 {
@@ -57,6 +65,10 @@ pub struct Managers {
 
 impl Managers {
     pub async fn of(api: &Api, view: &View) -> Self {
+        // A requester can give her writes any name, and has no copy that is worth a word.
+        if view.delegation.spec.policy.is_some() {
+            return Self::default();
+        }
         let object: Value = api.get_metadata(&view.api_path()).await.ok().flatten().unwrap_or_default();
         let entries = object["metadata"]["managedFields"].as_array().into_iter().flatten();
         let theirs =
@@ -82,10 +94,7 @@ impl Managers {
 pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers) -> Outcome<Option<View>> {
     let rest = |view: &View| others(view, &view.delegation.spec.destination_subjects, &target.subject);
     // A requester could undo any other edit, and her approval would hold again.
-    let is_requester = |name: &String| target.subject == Destination::Named(Subject::user(name));
-    if rest(view).is_some_and(|rest| rest.is_empty())
-        || view.delegation.spec.requester.as_ref().is_some_and(is_requester)
-    {
+    if rest(view).is_some_and(|rest| rest.is_empty()) || is_request_of(view, &target.subject) {
         return mark_revoked(api, view).await;
     }
     let is_listed = |view: &View| others(view, &view.delegation.spec.revoked_subjects, &target.subject).is_some();
@@ -115,7 +124,8 @@ pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers
         Err(refusal) => {
             let revoked = view.reread(api).await?.delegation.spec.revoked_subjects.len();
             let is_full = revoked >= MAX_REVOKED || refusal.to_string().contains("past the limit");
-            if !is_full && (view.trouble().is_none() || view.is_active()) {
+            let may_be_held_back = !view.is_active() && (view.trouble().is_some() || !view.is_observed());
+            if matches!(refusal, Failure::Unwritable(_)) || !(is_full || may_be_held_back) {
                 return Err(refusal);
             }
             (refusal, is_full)
@@ -128,7 +138,7 @@ pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers
         Ok(fields)
     };
     let suspended = view.clone().edit_while(api, premises, suspending).await.map_err(|_| refusal)?;
-    let why = if is_full { "can take no more in revokedSubjects" } else { "was stalled" };
+    let why = if is_full { "can take no more in revokedSubjects" } else { "was stalled or not yet judged" };
     remarks::note(&format!(
         "{} {why}, and is now suspended as well. Its author can resume it.",
         view.delegation.path()

@@ -4,8 +4,18 @@ pub mod copies;
 pub mod edits;
 pub mod wait;
 
-use super::{Outcome, view::View};
-use crate::{api::DestinationSubject, cluster::Api, engine::spec::plan::Destination};
+use super::{
+    Failure, Outcome,
+    answer::{give, missing_right},
+    person::whoami,
+    remarks,
+    view::View,
+};
+use crate::{
+    api::{Decision, DestinationSubject},
+    cluster::Api,
+    engine::spec::plan::Destination,
+};
 
 /// A subject, as it is written in a spec and as it is compared.
 #[derive(Clone)]
@@ -16,13 +26,28 @@ pub struct Target {
 
 /// Ends a delegation for good. Returns what to say.
 pub async fn revoke(api: &Api, view: &View) -> Outcome<String> {
-    let said = match edits::mark_revoked(api, view).await? {
-        Some(revoked) => {
+    let said = match edits::mark_revoked(api, view).await {
+        Ok(Some(revoked)) => {
             edits::Managers::of(api, view).await.remind(view);
             wait::see_through(api, &revoked, None).await?
         }
-        None => wait::gone(view),
+        Ok(None) => wait::gone(view),
+        Err(Failure::Unwritable(why)) => return Err(wait::stop_for_now(api, view, None, &why).await),
+        Err(refusal @ Failure::Forbidden(_)) => end_as_approver(api, view).await?.ok_or(refusal)?,
+        Err(failure) => return Err(failure),
     };
     let remains = |left| format!("{} is revoked, and its own bindings are gone, but {left}", view.delegation.path());
     copies::of_delegation(api, view).await.map_or(Ok(said), |left| Err(remains(left).into()))
+}
+
+/// An approver may not patch a request, and ends it by a denial. `None` for anyone else.
+async fn end_as_approver(api: &Api, view: &View) -> Outcome<Option<String>> {
+    let Some(policy) = &view.delegation.spec.policy else { return Ok(None) };
+    if missing_right(api, policy, &view.delegation.namespace).await?.is_some() {
+        return Ok(None);
+    }
+    let me = whoami(api).await?.name;
+    give(api, view, &me, Decision::Deny, "", None).await?;
+    remarks::note("As an approver, you have ended it by a denial.");
+    Ok(Some(wait::gone(view)))
 }

@@ -11,10 +11,10 @@ use crate::{
         spec::plan::Destination,
     },
     operations::{
-        Outcome, remarks,
+        Failure, Outcome, remarks,
         view::{self, NO_CONTROLLER, View},
     },
-    text::plain,
+    text::{count, plain},
 };
 
 /// How long a controller is given before we do its work. A revocation does not wait long.
@@ -26,6 +26,10 @@ const AT_ONCE: usize = 64;
 /// Waits until the bindings are as the edit says, and makes them so if no controller does. Returns what to say.
 pub async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>) -> Outcome<String> {
     let (path, revoked) = (edited.delegation.path(), edited.delegation.spec.revoked);
+    // A request's window is stored before it is granted, so one with no status has lent nothing.
+    if revoked && edited.delegation.spec.policy.is_some() && edited.status.observed_generation == 0 {
+        return Ok(gone(edited));
+    }
     let failing = |view: &View| view.status.condition("Ready").is_some_and(|ready| ready.reason == "RevocationFailed");
     let done = |view: &View| !failing(view) && (!revoked || view.status.binding_count == 0);
     let remote = edited.delegation.spec.clusters.is_some() || !edited.status.clusters.is_empty();
@@ -55,6 +59,36 @@ pub async fn see_through(api: &Api, edited: &View, subject: Option<&Destination>
 
 pub fn gone(view: &View) -> String {
     format!("Revoked {}.{GONE}", view.delegation.path())
+}
+
+/// For when the API server cannot store a revocation, for the reason `why`. A full etcd still allows deletions, so this
+/// deletes the bindings, or those that name `subject`. Returns what to say.
+pub async fn stop_for_now(api: &Api, view: &View, subject: Option<&Destination>, why: &str) -> Failure {
+    let deletion = async {
+        let mut doomed = lent(api, view).await?;
+        if let Some(subject @ (Destination::Named(_) | Destination::Matching { .. })) = subject {
+            doomed.retain(|(_, binding)| binding.grant.subjects.iter().any(|held| subject.covers(held)));
+        }
+        let removals =
+            doomed.into_iter().map(async |(key, binding)| bindings::remove(api, &key, &binding, false).await);
+        let results: Vec<_> = futures::stream::iter(removals).buffer_unordered(AT_ONCE).collect().await;
+        Outcome::Ok(results.into_iter().collect::<Result<Vec<bool>, _>>()?.len())
+    };
+    let lends_otherwise = view.delegation.spec.clusters.is_some() || view.state().lent.is_some();
+    let done = match deletion.await {
+        Err(failure) => format!("Its access may remain, since its bindings cannot be deleted either: {failure}"),
+        Ok(deleted) => {
+            let rest = if lends_otherwise { " What it lends elsewhere, or with no binding, remains." } else { "" };
+            format!(
+                "Deleted {} for now.{rest} A controller gives the access back as soon as it can",
+                count(deleted, "binding")
+            )
+        }
+    };
+    let path = view.delegation.path();
+    Failure::Unwritable(format!(
+        "{path} is not revoked, since it cannot be written: {why}. {done}. Run this again once there is room to write"
+    ))
 }
 
 /// Deletes the delegation's bindings, or takes only `subject` out of them.

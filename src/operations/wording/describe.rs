@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::calendar;
 use crate::{
-    api::{Mode, Phase},
+    api::{Extension, Mode, Phase},
     engine::spec::{plan::Plan, timing::Side},
     operations::view::View,
     text::some,
@@ -66,7 +66,7 @@ pub fn terms(view: &View) -> Vec<(&'static str, String)> {
                 .map_or("forever".into(), |rounds| if rounds == 1 { String::new() } else { rounds.to_string() }),
         ),
         ("Zone", text(&spec.time_zone)),
-        ("Paused", if spec.suspend { "it is suspended, and its author can resume it" } else { "" }.into()),
+        ("Paused", if spec.suspend { "it is suspended" } else { "" }.into()),
         ("Policy", text(&spec.policy)),
         ("Reason", text(&spec.reason)),
         ("Risk", view.status.condition("MayOutliveWindow").map(|risk| risk.message.clone()).unwrap_or_default()),
@@ -86,22 +86,34 @@ pub fn next(view: &View, now: Timestamp) -> String {
     }
 }
 
-/// One sentence on who has what, where, and when.
+/// One sentence on who has what, where, and when. It promises only what will come with no more ado.
 pub fn summary(view: &View) -> String {
     let Some(plan) = view.plan() else { return String::new() };
-    let verb = match (view.is_active(), plan.destinations.len()) {
-        (false, _) => "will have",
-        (true, 1) => "has",
-        (true, _) => "have",
-    };
-    format!(
-        "{} {verb} {} in {}{} {}.",
-        who(plan),
-        what(plan),
-        some(places(plan), 5),
-        on(&clusters(view)),
-        next(view, Timestamp::now())
-    )
+    let who = who(plan);
+    let access = format!("{} in {}{}", what(plan), some(places(plan), 5), on(&clusters(view)));
+    let when = next(view, Timestamp::now());
+    match view.status.phase {
+        _ if view.is_active() && plan.destinations.len() == 1 => format!("{who} has {access} {when}."),
+        _ if view.is_active() => format!("{who} have {access} {when}."),
+        Phase::Waiting if view.trouble().is_none() && view.status.next_change != "never opens" => {
+            format!("{who} will have {access} {when}.")
+        }
+        Phase::PendingApproval => format!("{who} asks for {access}, and has none of it until that is approved."),
+        _ => format!("{access} is not lent to {who} now: see `sad explain {}`.", view.arguments()),
+    }
+}
+
+/// The later end that it asks for, and what has become of that.
+pub fn extension(view: &View, now: Timestamp) -> Option<String> {
+    let Extension { from, until, denied } = view.status.extension().filter(|_| view.is_observed())?;
+    let (zone, length) = (view.zone(), calendar::length(from, until));
+    let asked = format!("{length} more, until {}", calendar::moment(until, &zone));
+    let ends = calendar::moment_from(now, from, &zone);
+    Some(if denied {
+        format!("{asked}, was denied. The access ends {ends}")
+    } else {
+        format!("{asked}. Unless that is approved first, the access ends {ends}")
+    })
 }
 
 /// In a word or three.
@@ -116,7 +128,8 @@ pub fn state(view: &View, now: Timestamp) -> String {
             format!("{} left, asks more", calendar::length(now, end))
         }
         (Phase::Active, Some(end), _) => format!("{} left", calendar::length(now, end)),
-        (Phase::PendingApproval, ..) => "needs approval".into(),
+        (Phase::PendingApproval, ..) if status.is_pending() => "needs approval".into(),
+        (Phase::PendingApproval, ..) => "held back".into(),
         (Phase::Waiting, ..) if status.condition("Stalled").is_some() => "stalled".into(),
         (Phase::Waiting, _, Some(start)) => format!("in {}", calendar::length(now, start)),
         (phase, ..) => phase.name().to_lowercase(),

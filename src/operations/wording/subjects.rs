@@ -5,8 +5,14 @@ use std::collections::BTreeSet;
 use crate::{
     api::{DestinationKind, DestinationSubject, TeamSpec},
     cluster::{Api, resource::TEAMS, wire::Stored},
-    engine::{common::fault::Findings, rbac::subject::SubjectKind, spec::plan::Destination, world::team::Team},
+    engine::{
+        common::fault::Findings,
+        rbac::{identity::look_alike, subject::SubjectKind},
+        spec::plan::Destination,
+        world::team::Team,
+    },
     operations::view::View,
+    text::{plain, some},
 };
 
 pub fn parse(text: &str) -> Result<DestinationSubject, String> {
@@ -33,6 +39,25 @@ pub fn parse_destination(text: &str) -> Result<Destination, String> {
     destination
         .filter(|_| findings.errors.is_empty())
         .ok_or_else(|| findings.errors.first().map(|fault| fault.message.clone()).unwrap_or_default())
+}
+
+/// Says which other names that look like `subject` are lent something, or are about to be. `None` if none is.
+pub fn near_matches(subject: &Destination, views: &[View]) -> Option<String> {
+    let wanted = subject.to_string();
+    let mut names = BTreeSet::new();
+    for view in views.iter().filter(|view| !view.status.phase.is_over() && !view.delegation.spec.revoked) {
+        names.extend(view.destinations().iter().map(ToString::to_string));
+        names.extend(view.delegation.spec.requester.clone());
+        let open = view.status.windows.last().filter(|window| window.end.is_none());
+        // A window's record also has those who have been revoked since it opened.
+        let revoked: Vec<String> = view.plan().iter().flat_map(|plan| &plan.revoked).map(ToString::to_string).collect();
+        names.extend(open.into_iter().flat_map(|window| &window.subjects).filter(|it| !revoked.contains(it)).cloned());
+    }
+    // Namespaces are full of service accounts that share a name.
+    let are_accounts = |name: &str| name.starts_with("sa:") && wanted.starts_with("sa:");
+    names.retain(|name| *name != wanted && !are_accounts(name) && look_alike(name, &wanted));
+    let names = Some(some(names.iter().map(|name| format!("\"{name}\"")), 5)).filter(|names| !names.is_empty())?;
+    Some(plain(&format!("access is lent to {names}, which Kubernetes takes for someone other than {wanted}")))
 }
 
 /// How someone may be a member of a team. Of a team that cannot be read, both may hold.

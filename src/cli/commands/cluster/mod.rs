@@ -13,6 +13,8 @@ use crate::{
     install::{ledger, roles::HUB_ACCOUNT},
 };
 
+pub use remove::{administer, shut_out};
+
 /// An annotation on each object that `add` has created. `remove` deletes no other.
 const ADDED: &str = "authz.sad/added-by";
 /// The annotations of a Cluster, and of its Secret, which may outlast it: the context that it was added from, and what that reached.

@@ -54,7 +54,12 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let (path, secret) = (CLUSTERS.one("", name), kubeconfig_secret(name));
     let (cluster, stored) = (hub.get::<Value>(&path).await?, hub.get_metadata::<Value>(&locate(&secret)?.0).await?);
     let stored = stored.filter(|it| annotation(it, ADDED).is_some());
-    let admin = administer(args, connection, cluster.as_ref().or(stored.as_ref()).ok_or_else(missing)?).await;
+    let admin = administer(
+        args.remote_context.as_deref(),
+        connection,
+        cluster.as_ref().or(stored.as_ref()).ok_or_else(missing)?,
+    )
+    .await;
     if let (Err(why), Some(_)) = (&admin, &args.remote_context) {
         return Err(format!("--remote-context: {why}").into());
     }
@@ -92,32 +97,41 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         }
     };
 
-    let token = token_secret(&hub, name).await?;
-    match &admin {
-        Ok(remote) => {
-            if clean {
-                undo(remote, &token).await?
-            } else {
-                delete_if_added(remote, &token).await?
-            }
-            if remote.get_metadata::<Value>(&SERVICE_ACCOUNTS.one(HOME_NAMESPACE, HUB_ACCOUNT)).await?.is_some() {
-                output::note(&format!(
-                    "warning: the ServiceAccount {HOME_NAMESPACE}/{HUB_ACCOUNT} stays there, and any token of it is as good as cluster-admin. Delete it, unless another hub uses it."
-                ));
-            }
-        }
-        Err(why) => output::note(&format!(
-            "warning: the hub's token still works there, since {why}. There, delete the ServiceAccount {HOME_NAMESPACE}/{HUB_ACCOUNT}, unless another hub uses it."
-        )),
+    if let Some(left) = shut_out(&hub, name, &admin, clean).await? {
+        output::note(&format!("warning: {left}"));
     }
     delete_if_added(&hub, &secret).await?;
     output::say(&format!("Removed {name}.{}", if clean { " Nothing that this hub lent is left there." } else { "" }));
     Ok(())
 }
 
-/// A connection to that very cluster, with the caller's own credentials.
-async fn administer(args: &Args, connection: &Connection, cluster: &Value) -> Outcome<Api> {
-    let context = args.remote_context.as_deref().or(annotation(cluster, CONTEXT));
+/// Takes the hub's token off a remote, and if nothing that it lent is left there, all else that `add` made. `admin` is
+/// from [`administer`]. Returns what stays there.
+pub async fn shut_out(hub: &Api, name: &str, admin: &Outcome<Api>, is_clean: bool) -> Outcome<Option<String>> {
+    let account = format!("the ServiceAccount {HOME_NAMESPACE}/{HUB_ACCOUNT}");
+    let remote = match admin {
+        Ok(remote) => remote,
+        Err(why) => {
+            return Ok(Some(format!(
+                "the hub's token still works there, since {why}. There, delete {account}, unless another hub uses it."
+            )));
+        }
+    };
+    let token = token_secret(hub, name).await?;
+    if is_clean {
+        undo(remote, &token).await?;
+    } else {
+        delete_if_added(remote, &token).await?;
+    }
+    let stays = remote.get_metadata::<Value>(&SERVICE_ACCOUNTS.one(HOME_NAMESPACE, HUB_ACCOUNT)).await?;
+    Ok(stays.map(|_| {
+        format!("{account} stays there, and any token of it is as good as cluster-admin. Delete it, unless another hub uses it.")
+    }))
+}
+
+/// A connection to that very cluster, with the caller's own credentials. `context` replaces the one that it was added from.
+pub async fn administer(context: Option<&str>, connection: &Connection, cluster: &Value) -> Outcome<Api> {
+    let context = context.or(annotation(cluster, CONTEXT));
     let (context, identity) = context
         .zip(annotation(cluster, IDENTITY))
         .ok_or_else(|| Failure::Refused("it was not added by `sad cluster add`".into()))?;

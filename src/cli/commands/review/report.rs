@@ -280,8 +280,7 @@ impl Report {
             windows: self,
         };
         let mut out = std::io::BufWriter::new(std::io::stdout().lock());
-        // A reader that has gone away is no failure.
-        let _ = escaped_json(&whole, &mut out).and_then(|()| writeln!(out));
+        output::check(escaped_json(&whole, &mut out).and_then(|()| writeln!(out)).and_then(|()| out.flush()));
         Ok(())
     }
 

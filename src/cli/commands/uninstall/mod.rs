@@ -1,13 +1,19 @@
 //! `sad uninstall`
 
+mod rights;
+
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt};
 use serde_json::Value;
 
-use super::sweep::{remove_all, warn_of_copies};
+use super::{
+    cluster::{administer, shut_out},
+    policy,
+    sweep::{remove_all, warn_of_copies},
+};
 use crate::{
-    api::WEB,
+    api::{HOME_NAMESPACE, RELAY, WEB},
     cli::{
         Connection, Failure, Outcome,
         common::{
@@ -18,12 +24,12 @@ use crate::{
     },
     cluster::{
         Api, Query, bindings, records,
-        resource::{CLUSTERS, DELEGATIONS, MUTATING_POLICIES, NAMESPACES, Resource},
+        resource::{CLUSTERS, DELEGATIONS, MUTATING_POLICIES, NAMESPACES, NOTIFIERS, Resource},
         wire::{Bare, Meta, Stored},
     },
     engine::world::record::RecordKind,
     install::{DEFAULT_IMAGE, NAME, Options, guard, manifests, ownership::Ownership},
-    text::count,
+    text::{count, some},
 };
 
 /// Take back all lent access, then remove sad from the cluster
@@ -46,25 +52,20 @@ pub struct Args {
 
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
-    let (delegations, lent) = (list(&api, DELEGATIONS).await?.len(), bindings::lent_by(&api, "").await?.len());
+    rights::check(&api).await?;
+    // Someone else's namespace may have that name.
+    let has_web = api
+        .get::<Value>(&NAMESPACES.one("", WEB))
+        .await?
+        .is_some_and(|it| it["metadata"]["labels"]["app.kubernetes.io/name"] == NAME);
     if !args.yes {
-        output::note(&format!(
-            "This takes back {}, deletes {}, and removes sad from {}.",
-            count(lent, "lent binding"),
-            count(delegations, "delegation"),
-            api.server()
-        ));
+        output::note(&what_will_go(&api, has_web).await?);
         match output::confirm("Go on?") {
             Some(true) => {}
             Some(false) => return Err("nothing was changed".to_owned().into()),
             None => return Err(Failure::Refused("there is no terminal to ask: pass --yes".into())),
         }
     }
-    // Someone else's namespace may have that name.
-    let has_web = api
-        .get::<Value>(&NAMESPACES.one("", WEB))
-        .await?
-        .is_some_and(|it| it["metadata"]["labels"]["app.kubernetes.io/name"] == NAME);
     let mut objects = manifests(&Options {
         web_url: has_web.then(String::new),
         image: Some(DEFAULT_IMAGE.into()),
@@ -83,7 +84,10 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     }
     // A controller that is running stops granting as each delegation goes.
     clear(&api, args.timeout).await?;
-    clean_remotes(&api, args).await?;
+    let remotes_are_clean = clean_remotes(&api, args, connection).await?;
+    for object in policy::all_rights(&api).await? {
+        delete(&api, &object).await?;
+    }
     for object in of_kinds(&["Deployment", "CronJob", "ClusterRoleBinding"]) {
         delete(&api, object).await?;
     }
@@ -109,8 +113,35 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let mut copies = bindings::marked(&api, &bindings::everywhere()).await?;
     copies.retain(|(_, binding)| binding.grant.is_copy());
     warn_of_copies(&copies);
-    output::print("sad is uninstalled, and no lent binding is left.");
+    output::print(match remotes_are_clean && copies.is_empty() {
+        true => "sad is uninstalled, and no lent binding is left.",
+        false => "sad is uninstalled, but some access may remain: see the warnings above.",
+    });
     Ok(())
+}
+
+async fn what_will_go(api: &Api, has_web: bool) -> Outcome<String> {
+    let mut lines = vec![
+        count(bindings::lent_by(api, "").await?.len(), "lent binding"),
+        format!("{}, with their history", count(list(api, DELEGATIONS).await?.len(), "delegation")),
+    ];
+    for kind in RecordKind::ALL.map(records::resource).into_iter().chain([NOTIFIERS]) {
+        let all = list(api, kind).await?;
+        let names = some(all.iter().map(|it| &it.metadata.name), 5);
+        match all.len() {
+            0 => {}
+            _ if kind == CLUSTERS => lines.push(format!("the Clusters {names}, and what sad has put on each")),
+            number => lines.push(format!("{} ({names})", count(number, &format!("{} object", kind.kind)))),
+        }
+    }
+    let rights = policy::all_rights(api).await?.len();
+    if rights > 0 {
+        lines.push(format!("the {rights} roles and bindings that `sad policy create` has made"));
+    }
+    let namespaces = some([HOME_NAMESPACE, RELAY].into_iter().chain(has_web.then_some(WEB)), 3);
+    lines.push(format!("the namespaces {namespaces}, with all that is in them"));
+    lines.push("sad's own CRDs, guard and roles".into());
+    Ok(format!("This removes from {}:\n  {}", api.server(), lines.join("\n  ")))
 }
 
 async fn list(api: &Api, kind: Resource) -> Outcome<Vec<Stored>> {
@@ -155,23 +186,50 @@ async fn release(api: &Api, kind: Resource) -> Outcome {
     }
 }
 
-/// Removes from each Cluster the bindings and the roles that this hub has put there.
-async fn clean_remotes(api: &Api, args: &Args) -> Outcome {
-    let clusters = list(api, CLUSTERS).await?;
-    // Nothing is lent on one before it has our finalizer.
-    for cluster in clusters.iter().filter(|it| it.metadata.has_our_finalizer()) {
+/// Removes from each Cluster what this hub has lent there, and then what `sad cluster add` has put there. Returns false
+/// if access may remain on any.
+async fn clean_remotes(api: &Api, args: &Args, connection: &Connection) -> Outcome<bool> {
+    let mut cleaned = Vec::new();
+    for cluster in list(api, CLUSTERS).await? {
         let name = &cluster.metadata.name;
+        let object = api.get::<Value>(&CLUSTERS.one("", name)).await?.unwrap_or_default();
+        let admin = administer(None, connection, &object).await;
         let clean = async {
-            let remote = remotes::connect(api, cluster, args.allow_unsafe_kubeconfigs).await?;
+            // With her own credentials, a second run still gets in after the first has taken the hub's token away.
+            let remote = match &admin {
+                Ok(admin) => admin.clone(),
+                // Nothing is lent on one before it has our finalizer.
+                Err(_) if !cluster.metadata.has_our_finalizer() => return Ok(true),
+                Err(_) => remotes::connect(api, &cluster, args.allow_unsafe_kubeconfigs).await?,
+            };
             remotes::clean(api, &remote, name).await
         };
-        match clean.await {
-            Ok(_) => output::print(&format!("cluster/{name} cleaned")),
-            Err(why) if args.abandon_clusters => output::note(&format!("warning: access may remain on cluster {name}: {why}")),
-            Err(why) => return Err(format!("access may remain on cluster {name}, so sad is still installed: {why}. Mend that, or pass --abandon-clusters").into()),
+        let is_clean = match clean.await {
+            Ok(is_clean) => is_clean,
+            Err(why) if args.abandon_clusters => {
+                output::note(&format!("warning: access may remain on cluster {name}: {why}"));
+                false
+            }
+            Err(why) => {
+                let cure = "Mend that, or pass --abandon-clusters";
+                return Err(
+                    format!("access may remain on cluster {name}, so sad is still installed: {why}. {cure}").into()
+                );
+            }
+        };
+        cleaned.push((name.clone(), admin, is_clean));
+    }
+    // Only now, so that an installation which stays can still reach each of them.
+    for (name, admin, is_clean) in &cleaned {
+        let left = shut_out(api, name, admin, *is_clean).await;
+        let left = left.unwrap_or_else(|why| Some(format!("the hub's token may still work there: {why}")));
+        match left {
+            Some(left) => output::note(&format!("warning: cluster {name}: {left}")),
+            None if *is_clean => output::print(&format!("cluster/{name} cleaned")),
+            None => {}
         }
     }
-    Ok(())
+    Ok(cleaned.iter().all(|(.., is_clean)| *is_clean))
 }
 
 async fn wait_until_gone(api: &Api, object: &Value, timeout: Duration) -> Outcome {
