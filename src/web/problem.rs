@@ -61,6 +61,7 @@ impl From<Failure> for Problem {
             Failure::Unauthorized => (StatusCode::UNAUTHORIZED, "Your login has expired"),
             Failure::Forbidden(_) => (StatusCode::FORBIDDEN, "You lack a right"),
             Failure::Missing(_) => (StatusCode::NOT_FOUND, "It is not there"),
+            Failure::Changed(_) => (StatusCode::CONFLICT, "It has changed"),
             // The cause names the server, and the reader may not have been authenticated.
             Failure::Unreachable(cause) => {
                 warn!("{cause}");

@@ -1,5 +1,5 @@
 // @ts-check
-// Keeps a page current, and counts down. Every page works without this, as of the time at its foot.
+// Keeps a page current, counts down, and keeps a tap from a button that has just moved. Every page works without this, as of the time at its foot.
 "use strict";
 
 const body = document.body;
@@ -127,6 +127,28 @@ function tick() {
   if (!updating && Math.abs(Date.now() - triedAt) >= (body.hasAttribute("data-stale") ? RETRY : interval())) update(live);
 }
 
+/** Where each button that changes access was on the screen. @type {WeakMap<Element, number>} */
+const tops = new WeakMap();
+
+/**
+ * A tap that was aimed at something else must not land on a button that has slid under it. The style sheet has a button
+ * take no tap while its animation runs, and this starts that again.
+ * @param {"all" | "moved" | "none"} which
+ */
+function hold(which) {
+  for (const button of document.querySelectorAll("form[method=post] button")) {
+    const top = button.getBoundingClientRect().top;
+    const hasMoved = Math.abs(top - (tops.get(button) ?? top)) > 2;
+    if (which === "all" || (which === "moved" && hasMoved)) {
+      button.setAttribute("data-moved", "");
+      // Reading a size makes the browser see that the animation is off.
+      button.getBoundingClientRect();
+      button.removeAttribute("data-moved");
+    }
+    tops.set(button, top);
+  }
+}
+
 const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
 if (body.dataset.zone) {
   keep("sad-zone", zone);
@@ -144,6 +166,14 @@ addEventListener("submit", (event) => {
   // A post that never leaves must not lock the form.
   setTimeout(() => form.removeAttribute("aria-busy"), GRACE);
 });
+new MutationObserver((changes) => {
+  hold(changes.some((change) => change.attributeName === "data-stale") ? "all" : "moved");
+}).observe(body, { subtree: true, childList: true, characterData: true, attributeFilter: ["open", "data-stale"] });
+// Whoever scrolls knows where things have gone.
+addEventListener("scroll", () => hold("none"), { passive: true });
+addEventListener("resize", () => hold("moved"));
+addEventListener("pageshow", (event) => hold(event.persisted ? "all" : "none"));
+hold("none");
 addEventListener("pageshow", tick);
 document.addEventListener("visibilitychange", tick);
 setInterval(tick, 500);

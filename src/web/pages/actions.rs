@@ -7,18 +7,17 @@ use http::StatusCode;
 use serde::Deserialize;
 use tracing::info;
 
-use super::delegation::{Feedback, draw, terms_digest};
+use super::delegation::{Feedback, draw};
 use crate::{
     api::{Decision, MAX_REASON},
     engine::spec::timing::cap,
     machine::lock,
     operations::{
         Failure,
-        answer::Answer,
-        extend::{NEEDS_APPROVAL, check_policy, extend},
+        answer::give,
+        extend::{NEEDS_APPROVAL, check_effect, extend, withdraw},
         remarks::{self, Kind},
         revoke::revoke,
-        stakes::Stakes,
         view::View,
         wording::describe,
     },
@@ -110,22 +109,17 @@ async fn carry_out(reader: &Reader, view: &View, form: &Action) -> Result<String
             ));
         }
         "extend" => return lengthen(reader, view, text).await,
+        "withdraw" => return Ok(withdraw(api, view.clone()).await?),
         "approve" => Decision::Approve,
+        "deny-extension" => Decision::DenyExtension,
         "deny" => Decision::Deny,
         other => return Err(Failure::Usage(format!("there is no action {}", quoted(other))).into()),
     };
-    let answer = Answer::new(view, &reader.person.name, decision)?;
-    // A denial holds whatever has changed, or a requester could dodge it by editing.
-    if decision == Decision::Approve && terms_digest(view, &Stakes::of(api, view, reader.now).await) != form.shown {
-        return Err(Refusal::Changed(
-            "The request has changed since it was shown, so nothing was recorded. Read it again.",
-        ));
-    }
     if text.chars().count() > MAX_REASON {
         return Err(Refusal::Fault(format!("Reason: it is past the limit of {MAX_REASON} characters: shorten it")));
     }
     let reason = Some(text.to_owned()).filter(|it| !it.is_empty());
-    Ok(answer.give(api, answer.policy_uid(api).await?, reason).await?)
+    Ok(give(api, view, &reader.person.name, decision, &form.shown, reason).await?)
 }
 
 async fn lengthen(reader: &Reader, view: &View, by: &str) -> Result<String, Refusal> {
@@ -135,6 +129,6 @@ async fn lengthen(reader: &Reader, view: &View, by: &str) -> Result<String, Refu
         Err(Failure::Refused(fault)) if fault.starts_with(FIELD) => return Err(Refusal::Fault(fault)),
         other => other?,
     };
-    check_policy(&now)?;
+    check_effect(&now)?;
     Ok(if now.status.is_pending() { NEEDS_APPROVAL.into() } else { describe::summary(&now) })
 }

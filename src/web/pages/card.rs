@@ -4,10 +4,11 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::{
-    api::{Phase, WindowRecord},
+    api::{Extension, Phase, WindowRecord},
     cluster::wire::Stored,
     engine::{spec::plan::Destination, time::whole_second},
     operations::{
+        answer::deadline,
         view::View,
         wording::{calendar, describe},
     },
@@ -30,6 +31,10 @@ pub struct Card {
     /// Whom a team or a wildcard has stood for.
     pub through: String,
     pub is_risky: bool,
+    /// The later end that waits for approval, such as `30m more, until ...`.
+    pub extension: String,
+    /// How long there is to answer it, while it waits.
+    pub left_to_answer: String,
 }
 
 impl Card {
@@ -46,7 +51,17 @@ impl Card {
         let is_indirect =
             plan.is_some_and(|plan| plan.destinations.iter().any(|it| !matches!(it, Destination::Named(_))));
         let end = status.window_end.filter(|_| status.phase == Phase::Active);
+        let extension = status.extension().filter(|_| status.is_pending()).map(|Extension { from, until, .. }| {
+            format!(
+                "{} more, until {}",
+                calendar::length(from, until),
+                calendar::moment(whole_second(until), &view.zone())
+            )
+        });
+        let deadline = deadline(view).filter(|at| status.is_pending() && *at > now);
         Self {
+            extension: extension.unwrap_or_default(),
+            left_to_answer: deadline.map(|at| calendar::length(now, at)).unwrap_or_default(),
             path: view.delegation.path(),
             who: clip(&plan.map_or(status.destinations.clone(), describe::who), 300),
             what: clip(&plan.map_or(status.origin.clone(), describe::what), 200),

@@ -11,17 +11,15 @@ use serde::Deserialize;
 use super::card::Card;
 use crate::{
     api::{Decision, Milestone},
-    cluster::resource::DELEGATIONS,
-    digest,
     engine::time::whole_second,
     operations::{
         Lines, Outcome,
-        answer::{Answer, missing_right, question},
-        explain::{ATTENTION, TERMS, headline, sections},
-        extend::can_extend,
+        answer::{Answer, missing_right, question, what_a_denial_ends},
+        explain::{ATTENTION, EXTENSION, TERMS, headline, sections},
+        extend::{RAISES_ALARM, can_extend},
         history::{Row, elsewhere},
-        person::may,
-        stakes::{Stakes, rule_words},
+        person::may_edit,
+        stakes::{RULES_UNKNOWN, Stakes, left_out, role_heading},
         view::View,
         wording::describe,
     },
@@ -32,7 +30,8 @@ use crate::{
     },
 };
 
-const MOST_RULES: usize = 500;
+/// With more rules than this, each role is folded.
+const MOST_UNFOLDED: usize = 6;
 
 /// What came of the reader's last action, and what they typed for it.
 #[derive(Default)]
@@ -55,21 +54,29 @@ struct Page<'a> {
     feedback: Feedback,
     headline: String,
     own_address: String,
-    /// See [`terms_digest`].
+    /// See [`Stakes::digest`].
     shown: String,
     /// It is not what the reader was first shown, so they must read it again before they can approve.
     has_changed: bool,
     may_approve: bool,
     may_deny: bool,
+    may_deny_extension: bool,
+    /// What a full denial would end.
+    denial_warning: String,
     may_extend: bool,
+    extension_warning: &'static str,
+    may_withdraw: bool,
     may_revoke: bool,
     is_mine: bool,
     /// Why they cannot answer, though it waits.
     hint: String,
     attention: Lines,
     terms: Lines,
-    rules: Option<Vec<String>>,
-    rule_count: usize,
+    /// Each role's heading, and its rules.
+    roles: Vec<(String, &'a [String])>,
+    shows_rules: bool,
+    /// What the rules leave out.
+    rules_caveat: String,
     sections: Vec<(String, Lines)>,
     milestones: Vec<(String, String)>,
     windows: Vec<Lines>,
@@ -80,13 +87,6 @@ struct Page<'a> {
 #[serde(default)]
 pub struct Shown {
     shown: Option<String>,
-}
-
-/// Of all that an approver judges by, and that does not move with the clock.
-pub fn terms_digest(view: &View, stakes: &Stakes) -> String {
-    let risk = view.status.condition("MayOutliveWindow").map_or(&stakes.risk, |risk| &risk.message);
-    let (policy, rules) = (view.status.request.as_ref().map_or("", |it| &it.policy_uid), format!("{:?}", stakes.rules));
-    digest::of(&[&view.delegation.uid, view.stored.spec_text(), policy, risk, &rules], 32)
 }
 
 pub async fn show(
@@ -110,20 +110,25 @@ pub async fn draw(
     let (api, me, now, delegation) = (&reader.api, &reader.person.name, jiff::Timestamp::now(), &view.delegation);
     let (stakes, mut sections) = (Stakes::of(api, view, now).await, sections(api, view, now).await);
     let (is_pending, is_mine) = (view.status.is_pending(), delegation.spec.requester.as_ref() == Some(me));
-    let lack = match delegation.spec.policy.as_ref().filter(|_| is_pending && !is_mine) {
+    let is_answerable = !view.status.phase.is_over() && !is_mine;
+    let lack = match delegation.spec.policy.as_ref().filter(|_| is_answerable) {
         Some(policy) => Some(missing_right(api, policy, &delegation.namespace).await?),
         None => None,
     };
-    let may_answer = |decision| lack == Some(None) && Answer::new(view, me, decision).is_ok();
-    let may_edit = may(api, "patch", DELEGATIONS, &delegation.namespace, &delegation.name).await?;
+    let is_approver = lack == Some(None);
+    let may_answer = |decision| is_approver && is_pending && Answer::new(view, me, decision).is_ok();
+    let may_edit = may_edit(api, view, me).await?;
+    let lent_roles = stakes.lends.iter().flat_map(|lends| &lends.roles);
     let mut attention: Lines =
         sections.extract_if(.., |(title, _)| title == ATTENTION).flat_map(|(_, lines)| lines).collect();
     // That it waits is no problem, and the terms say what else it lacks.
-    attention.retain(|(label, _)| !is_pending || *label != "Problem");
-    sections.retain(|(title, _)| title != TERMS);
-    let (present, card) = (terms_digest(view, &stakes), Card::of(view, now));
+    attention.retain(|_| !is_pending);
+    sections.retain(|(title, _)| title != TERMS && !(is_pending && title == EXTENSION));
+    let (present, card) = (stakes.digest.clone(), Card::of(view, now));
     let shown = first_shown.unwrap_or_else(|| present.clone());
-    let title = if is_pending {
+    let title = if !card.extension.is_empty() {
+        format!("{} asks to extend {}", card.who, card.what)
+    } else if is_pending {
         format!("{} asks for {}", card.who, card.what)
     } else {
         format!("{} for {}", card.what, card.who)
@@ -135,19 +140,25 @@ pub async fn draw(
         has_changed: shown != present,
         may_approve: may_answer(Decision::Approve),
         may_deny: may_answer(Decision::Deny),
+        may_deny_extension: may_answer(Decision::DenyExtension),
+        denial_warning: what_a_denial_ends(view, now).unwrap_or_default(),
         may_extend: may_edit && can_extend(view) && (is_mine || delegation.spec.policy.is_none()),
-        may_revoke: may_edit && !view.status.phase.is_over() && (view.is_active() || !may_answer(Decision::Deny)),
-        hint: lack.clone().flatten().map(|right| format!("To answer it, you need {right}.")).unwrap_or_default(),
+        extension_warning: if view.is_break_glass() { RAISES_ALARM } else { "" },
+        may_withdraw: may_edit && is_mine && !card.extension.is_empty(),
+        may_revoke: (may_edit || is_approver) && !view.status.phase.is_over() && !may_answer(Decision::Deny),
+        hint: lack
+            .flatten()
+            .filter(|_| is_pending)
+            .map(|it| format!("To answer it, you need {it}."))
+            .unwrap_or_default(),
         terms: if is_pending {
             question(view, &stakes, Vec::new(), now)
         } else {
             [describe::terms(view), vec![("Risk", stakes.risk.clone())]].concat()
         },
-        rules: stakes
-            .rules
-            .as_ref()
-            .map(|rules| rules.iter().take(MOST_RULES).map(|rule| rule_words(rule, 50)).collect()),
-        rule_count: stakes.rules.as_ref().map_or(0, Vec::len),
+        shows_rules: lent_roles.clone().map(|role| role.rules.len()).sum::<usize>() <= MOST_UNFOLDED,
+        roles: lent_roles.map(|role| (role_heading(role), &role.rules[..])).collect(),
+        rules_caveat: stakes.lends.as_deref().map_or(RULES_UNKNOWN.into(), left_out),
         milestones: view
             .status
             .milestones

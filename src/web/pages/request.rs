@@ -153,7 +153,7 @@ pub async fn submit(reader: Reader, Form(typed): Form<Typed>) -> Result<Response
     };
     // A form that is sent twice has the same name twice, and so makes one request.
     let name = name_for(&draft.spec, &digest::of(&[typed.get("nonce"), &draft.fingerprint], 8));
-    if let Err(failure) = submit::submit(&reader.api, &draft, Some(&name)).await {
+    if let Err(failure) = submit::submit(&reader.api, &draft, Some(&name), &mut futures::stream::pending()).await {
         let is_repeat = failure.to_string().ends_with("already exists")
             && reader
                 .fetch(&draft.namespace, &name)
