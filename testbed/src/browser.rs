@@ -67,6 +67,44 @@ impl Browser {
         self.emulate("setEmulatedMedia", json!({"features": [scheme]}));
     }
 
+    /// A phone's screen, which takes touches.
+    pub fn set_touch_screen(&self, width: u32) {
+        let metrics = json!({"width": width, "height": 740, "deviceScaleFactor": 2, "mobile": true});
+        self.emulate("setDeviceMetricsOverride", metrics);
+        self.emulate("setTouchEmulationEnabled", json!({"enabled": true}));
+    }
+
+    /// A point on the screen within an element, which is scrolled into view. `across` runs from 0 at its left to 1.
+    #[track_caller]
+    pub fn point_in(&self, selector: &str, across: f64) -> [f64; 2] {
+        let script = format!(
+            "const it = document.querySelector({}); it.scrollIntoView({{block: 'nearest'}});
+            const box = it.getBoundingClientRect(); return [box.left + box.width * {across}, box.top + box.height / 2]",
+            json!(selector)
+        );
+        serde_json::from_value(self.run(&script)).unwrap()
+    }
+
+    /// Touches the screen, whatever is there.
+    pub fn tap(&self, [x, y]: [f64; 2]) {
+        for (kind, points) in [("touchStart", json!([{"x": x, "y": y}])), ("touchEnd", json!([]))] {
+            let params = json!({"type": kind, "touchPoints": points});
+            self.post("/goog/cdp/execute", json!({"cmd": "Input.dispatchTouchEvent", "params": params}));
+        }
+    }
+
+    /// 0 makes time stand still for animations, on this page and those that follow.
+    pub fn set_animation_rate(&self, rate: u32) {
+        self.post("/goog/cdp/execute", json!({"cmd": "Animation.enable", "params": {}}));
+        self.post("/goog/cdp/execute", json!({"cmd": "Animation.setPlaybackRate", "params": {"playbackRate": rate}}));
+    }
+
+    /// Runs a script at the start of each page from now on.
+    pub fn run_on_each_page(&self, script: &str) {
+        let call = json!({"cmd": "Page.addScriptToEvaluateOnNewDocument", "params": {"source": script}});
+        self.post("/goog/cdp/execute", call);
+    }
+
     pub fn set_zone(&self, name: &str) {
         self.emulate("setTimezoneOverride", json!({"timezoneId": name}));
     }

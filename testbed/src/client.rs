@@ -62,13 +62,15 @@ impl Client {
         }
     }
 
-    /// `PATCH` is a merge patch, or with an array, a JSON patch.
+    /// `PATCH` is a merge patch, or with an array, a JSON patch. `APPLY` is a server-side apply.
     pub async fn send(&self, method: &str, path: &str, body: &Value) -> Result<Value, Refusal> {
         let content = match method {
             "PATCH" if body.is_array() => "application/json-patch+json",
             "PATCH" => "application/merge-patch+json",
+            "APPLY" => "application/apply-patch+yaml",
             _ => "application/json",
         };
+        let method = if method == "APPLY" { "PATCH" } else { method };
         let mut request = Request::builder().method(method).uri(path).header(header::CONTENT_TYPE, content);
         if let Some((user, groups)) = &self.persona {
             request = groups.iter().fold(request.header("Impersonate-User", user), |request, group| {
@@ -145,6 +147,11 @@ impl Client {
     #[track_caller]
     pub fn patch(&self, object: &Value, patch: &Value) -> Value {
         self.try_patch(object, patch).unwrap()
+    }
+
+    /// A server-side apply that takes over any field in conflict.
+    pub fn try_apply(&self, object: &Value, manager: &str) -> Result<Value, Refusal> {
+        self.call("APPLY", &format!("{}?fieldManager={manager}&force=true", path_of(object).1), object)
     }
 
     pub fn try_delete(&self, object: &Value) -> Result<Value, Refusal> {

@@ -154,7 +154,8 @@ fn with_the_hub_gone_sweep_ends_it_and_two_hubs_leave_each_other_alone() {
     assert!(remote.can("$-second"));
 
     controllers[1].kill();
-    second.sad().run("uninstall --yes").ok();
+    let run = second.sad().run("uninstall --yes");
+    assert!(run.stderr.contains("the hub's token still works there") && !run.ok().contains("cleaned"));
     remote.denied("$-second");
     assert_eq!(role_copies(&remote).len(), 1, "the first hub's copy");
     remote.plane.kubectl().run("delete serviceaccount -n sad-system sad-hub").ok();

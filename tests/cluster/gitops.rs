@@ -60,7 +60,7 @@ fn a_revoked_subject_is_left_out_of_a_team_and_a_wildcard_with_or_without_a_cont
 #[test]
 fn anyone_may_add_to_revoked_subjects_and_only_an_author_may_take_one_out() {
     let s = Scene::shared();
-    let (alice, delegation) = (s.requester("$-alice"), s.lend("shared", THREE));
+    let (alice, delegation) = (s.patcher("$-alice"), s.lend("shared", THREE));
     let set = |names: &[String]| {
         let list: Value = names.iter().map(|name| json!({"kind": "User", "name": s.text(name)})).collect();
         alice.try_patch(&delegation, &json!({"spec": {"revokedSubjects": list}}))

@@ -154,7 +154,14 @@ fn what_is_left_unread_can_hide_no_closing_event_no_denial_and_no_risk() {
     let request = ask(&s, "page", "{}");
     let approval = answer(&s, &request, "$-bob", "Approve");
     s.allowed("$-alice");
+    // An approval that has been counted still holds, unread. A denial may be of any request under its policy.
     s.admin.patch(&approval, &padding);
+    eventually("it is left unread", || controller.metric("sad_unread_kinds") == 1.0);
+    s.barrier("Secret");
+    assert!(s.can("$-alice"));
+    let mut denial = crate::requests::approval(&s, &request, "admin", "Deny");
+    denial["metadata"]["labels"] = padding["metadata"]["labels"].clone();
+    s.admin.create(&denial);
     assert!(s.reason(&request, "Stalled", "OverLimit").contains("delegationapprovals"));
     s.denied("$-alice");
 

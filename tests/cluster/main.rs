@@ -48,6 +48,7 @@ mod slowness;
 mod stretching;
 mod structure;
 mod timing;
+mod trust;
 mod unguarded;
 mod web;
 mod workspaces;

@@ -35,6 +35,11 @@ pub fn policy(s: &Scene, overlay: &str) -> Value {
     policy
 }
 
+/// With `update`, she is no longer held to the job of a requester.
+pub fn let_alice_update(s: &Scene) {
+    s.empower("updater", "$-alice", "{apiGroups: [authz.sad], resources: [subjectaccessdelegations], verbs: [update]}");
+}
+
 pub fn draft(s: &Scene, name: &str, overlay: &str) -> Value {
     let mut request = s.delegation(
         name,
@@ -50,7 +55,7 @@ pub fn ask(s: &Scene, name: &str, overlay: &str) -> Value {
     request
 }
 
-fn approval(s: &Scene, request: &Value, approver: &str, decision: &str) -> Value {
+pub fn approval(s: &Scene, request: &Value, approver: &str, decision: &str) -> Value {
     let reference = |object: &Value| json!({"name": object["metadata"]["name"], "uid": object["metadata"]["uid"]});
     let (request, policy) =
         (s.admin.reread(request).unwrap(), s.admin.reread(&s.object("DelegationPolicy", "/$", "{}")).unwrap());
@@ -240,6 +245,7 @@ fn nothing_goes_past_the_policy() {
         "$-alice",
         "{apiGroups: [rbac.authorization.k8s.io], resources: [rolebindings], verbs: [create]}",
     );
+    let_alice_update(&s);
     // She may now lend her own rights, so the guard alone would let both of these through.
     let own = "originSubject: {kind: User, name: $-alice}, clusterWide: false, namespaces: null";
     let plain = s
@@ -258,6 +264,7 @@ fn nothing_goes_past_the_policy() {
 fn break_glass_raises_a_warning_and_no_edit_stretches_or_restarts_it() {
     let s = Scene::shared();
     policy(&s, "{approvals: 0, maxDuration: 6s}");
+    let_alice_update(&s);
     let (request, alice) = (ask(&s, "glass", "{deletionTime: 6s}"), s.user("$-alice"));
     s.allowed("$-alice");
     assert_eq!(wait_for("it is an Event", || s.events(&request, "BreakGlass").pop())["type"], "Warning");

@@ -87,6 +87,7 @@ fn a_window_that_an_event_closes_and_a_request_are_not_opened_again() {
     policy(&s, "{approvals: 0}");
     let request = backup(&s, &ask(&s, "page", "{}"), "open");
     lose(&s, &request);
+    crate::requests::let_alice_update(&s);
     assert_eq!(s.status(&s.user("$-alice").create(&request))["phase"], "Completed");
     s.denied("$-alice");
 }
@@ -94,7 +95,7 @@ fn a_window_that_an_event_closes_and_a_request_are_not_opened_again() {
 #[test]
 fn a_borrower_can_neither_change_a_restore_point_nor_leave_no_room_for_one() {
     let s = Scene::shared();
-    let (alice, delegation) = (s.requester("$-alice"), s.lend("alice", "{}"));
+    let (alice, delegation) = (s.patcher("$-alice"), s.lend("alice", "{}"));
     backup(&s, &delegation, "open");
     let annotate =
         |annotations: Value| alice.try_patch(&delegation, &json!({"metadata": {"annotations": annotations}}));

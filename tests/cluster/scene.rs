@@ -210,10 +210,10 @@ impl Scene {
         self.user("$-owner")
     }
 
-    /// Gives a user `sad:requester` in the namespace, and nothing more.
-    pub fn requester(&self, user: &str) -> Client {
-        self.bind("requester", "ClusterRole/sad:requester", &format!("{{kind: User, name: {user}}}"));
-        self.allowed(&format!("{user} patch subjectaccessdelegations.authz.sad"));
+    /// Lets a user create and patch delegations in the namespace, without being a requester, and nothing more.
+    pub fn patcher(&self, user: &str) -> Client {
+        let rule = "{apiGroups: [authz.sad], resources: [subjectaccessdelegations], verbs: [patch, create, get, list]}";
+        self.empower(&format!("patcher-{user}"), user, rule);
         self.user(user)
     }
 

@@ -6,7 +6,7 @@ use testbed::{Runner, eventually};
 use crate::{fleet::is_clean, scene::Scene};
 
 /// `sad` with the contexts `hub`, which is current, and `eu`.
-fn with_both(hub: &Scene, remote: &Scene) -> Runner {
+pub fn with_both(hub: &Scene, remote: &Scene) -> Runner {
     let mut both = json!({"current-context": "hub", "clusters": [], "users": [], "contexts": []});
     for (name, scene) in [("hub", hub), ("eu", remote)] {
         let own: Value = serde_json::from_slice(&std::fs::read(&scene.plane.kubeconfig).unwrap()).unwrap();

@@ -1,4 +1,5 @@
-//! A borrower tries to keep her access for longer. She holds `sad:requester`, and what each test gives her.
+//! A borrower tries to keep her access for longer. She may patch delegations, or is a requester, and holds what each
+//! test gives her.
 
 use std::time::Duration;
 
@@ -32,6 +33,12 @@ fn pad(client: &Client, object: &Value) -> String {
     last
 }
 
+/// Someone who could have written the scene's delegations, and is no administrator.
+fn author(s: &Scene) -> Client {
+    s.empower("binder", "$-author", "{apiGroups: [rbac.authorization.k8s.io], resources: [roles], verbs: [bind]}");
+    s.patcher("$-author")
+}
+
 /// A claim that the spec was written at `at`.
 fn forged(at: Timestamp) -> Value {
     json!([{
@@ -43,10 +50,11 @@ fn forged(at: Timestamp) -> Value {
 #[test]
 fn the_guard_leaves_room_for_the_status_and_for_every_way_of_ending_access() {
     let s = Scene::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let three =
         "destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-bob}, {kind: User, name: $-carol}]";
     let delegation = s.lend("shared", &format!("{{{three}}}"));
+    let author = author(&s);
     let escaped = json!({"metadata": {"annotations": {"a": "<".repeat(250_000)}}});
     refused(alice.try_patch(&delegation, &escaped), "The metadata is past the limit");
     alice.patch(&delegation, &json!({"metadata": {"annotations": {"a": "a".repeat(250_000)}}}));
@@ -55,16 +63,16 @@ fn the_guard_leaves_room_for_the_status_and_for_every_way_of_ending_access() {
     let mut fields = forged(Timestamp::now());
     fields[0]["fieldsV1"]["f:spec"][format!("f:{}", "x".repeat(400_000))] = json!({});
     refused(
-        alice.try_patch(&delegation, &json!({"metadata": {"managedFields": fields}})),
+        author.try_patch(&delegation, &json!({"metadata": {"managedFields": fields}})),
         "The metadata is past the limit",
     );
-    assert!(pad(&alice, &delegation).contains("The metadata is past the limit of 320 KiB"));
+    assert!(pad(&author, &delegation).contains("The metadata is past the limit of 320 KiB"));
 
     s.sad().run(&s.text("revoke --subject $-bob -n $")).ok();
     assert!(!s.can("$-bob") && s.can("$-alice"));
     s.plane.kubectl().run(&s.text(r#"patch sad shared -n $ --type merge -p {"spec":{"suspend":true}}"#)).ok();
     s.denied("$-alice");
-    s.sad().run(&s.text("revoke shared -n $")).ok();
+    s.sad_as("$-alice").run(&s.text("revoke shared -n $")).ok();
     assert!(s.phase(&delegation, "Revoked")["windows"][0]["end"].is_string());
     s.admin.delete(&delegation);
     eventually("it is gone", || s.admin.reread(&delegation).is_none());
@@ -73,7 +81,7 @@ fn the_guard_leaves_room_for_the_status_and_for_every_way_of_ending_access() {
 #[test]
 fn an_object_that_is_already_full_can_be_revoked_and_lends_nothing_meanwhile() {
     let s = Scene::alone();
-    let (alice, controller) = (s.requester("$-alice"), s.launch().start());
+    let (alice, controller) = (s.patcher("$-alice"), s.launch().start());
     let [revoked, left] = ["alice", "left"].map(|name| s.lend(name, "{}"));
     for each in [&revoked, &left] {
         eventually("it has its finalizer", || s.admin.reread(each).unwrap()["metadata"]["finalizers"].is_array());
@@ -83,7 +91,7 @@ fn an_object_that_is_already_full_can_be_revoked_and_lends_nothing_meanwhile() {
     let large = json!({"metadata": {"annotations": {"a": "<".repeat(100_000)}}});
     for each in [&revoked, &left] {
         wait_for("the guard is away", || alice.try_patch(each, &large).ok());
-        assert!(pad(&alice, each).contains("too large"));
+        assert!(pad(&s.admin, each).contains("too large"));
     }
     s.sad().run("install --no-deployment").ok();
     assert!(
@@ -108,6 +116,7 @@ fn a_request_is_granted_only_once_its_window_is_stored() {
     let mut controller = s.launch().through(&proxy).start();
     policy(&s, "{}");
     let request = ask(&s, "page", "{}");
+    crate::requests::let_alice_update(&s);
     assert!(pad(&s.user("$-alice"), &request).contains("past the limit"));
     proxy.on(Action::Refuse(500), |call| call.is_write() && call.path.contains("/page/status"));
     answer(&s, &request, "$-bob", "Approve");
@@ -126,7 +135,7 @@ fn a_request_is_granted_only_once_its_window_is_stored() {
 #[test]
 fn narrowing_only_narrows_and_no_forged_time_moves_an_end() {
     let s = Scene::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let user = |name: &str| json!({"kind": "User", "name": s.text(&format!("$-{name}"))});
     let everyone = ["alice", "a", "b", "c"].map(user);
     let overlay =
@@ -138,10 +147,9 @@ fn narrowing_only_narrows_and_no_forged_time_moves_an_end() {
     }
     let day = Duration::from_secs(86_400);
     for (kept, at) in [(3, Timestamp::now() - day), (2, Timestamp::now() + day), (1, Timestamp::UNIX_EPOCH + day)] {
-        alice.patch(
-            &delegation,
-            &json!({"metadata": {"managedFields": forged(at)}, "spec": {"destinationSubjects": everyone[..kept]}}),
-        );
+        let edit =
+            json!({"metadata": {"managedFields": forged(at)}, "spec": {"destinationSubjects": everyone[..kept]}});
+        s.admin.patch(&delegation, &edit);
         let status = s.status(&delegation);
         assert_eq!((&status["windowEnd"], &status["round"]), (&end, &json!(1)), "{at}");
     }
@@ -150,7 +158,7 @@ fn narrowing_only_narrows_and_no_forged_time_moves_an_end() {
 #[test]
 fn taking_out_the_destination_that_held_a_delegation_back_is_no_narrowing() {
     let s = Scene::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let destinations = "destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-bob}, {kind: ServiceAccount, name: 'No Name'}]";
     let delegation = s.lend("broken", &format!("{{{destinations}}}"));
     s.reason(&delegation, "Stalled", "InvalidSpec");
@@ -199,13 +207,13 @@ fn writes_to_a_lent_bindings_metadata_keep_it_from_no_sweeper() {
 #[test]
 fn writes_to_a_delegations_metadata_keep_out_no_revocation_and_no_status() {
     let s = crate::authorizer::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let closed =
         s.lend("alice", "{enforcement: Authorizer, deletionTriggers: [{kind: AddPod, value: stop}], maxDuration: 1h}");
     let named = s.lend("named", "{destinationSubjects: [{kind: User, name: $-a}, {kind: User, name: $-b}]}");
     ["$-alice", "$-a"].iter().for_each(|question| s.allowed(question));
     let relabel = |object: &Value, round: usize| {
-        drop(alice.try_patch(object, &json!({"metadata": {"labels": {"round": round.to_string()}}})))
+        drop(alice.try_patch(object, &json!({"metadata": {"annotations": {"round": round.to_string()}}})))
     };
     amid(
         |round| relabel(&closed, round),
@@ -335,7 +343,7 @@ fn of_requests_that_are_made_at_one_moment_a_cooldown_lets_one_through() {
 #[test]
 fn lending_ones_own_rights_needs_the_right_to_create_bindings_within_the_reach() {
     let s = Scene::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let own = |wide: bool| {
         let everyone = "destinationSubjects: [{kind: Group, name: 'system:authenticated'}], deletionTime: never";
         s.delegation(
@@ -360,7 +368,7 @@ fn lending_ones_own_rights_needs_the_right_to_create_bindings_within_the_reach()
 #[test]
 fn a_delegation_that_ends_with_its_owner_cannot_be_freed_from_it() {
     let s = Scene::shared();
-    let alice = s.requester("$-alice");
+    let alice = s.patcher("$-alice");
     let owners = ["first", "second"].map(|name| s.create("ConfigMap", name, "{}"));
     let mut delegation = s.delegation("alice", "{}");
     let reference = |it: &Value| json!({"apiVersion": "v1", "kind": "ConfigMap", "name": it["metadata"]["name"], "uid": it["metadata"]["uid"]});
@@ -408,9 +416,10 @@ fn a_requester_cannot_hide_a_closing_event_by_suspending_before_her_window_opens
     answer(&s, &request, "$-bob", "Approve");
     s.phase(&request, "Suspended");
     s.user("$-alice").patch(&request, &s.yaml("spec: {reason: away}"));
-    s.phase(&request, "PendingApproval");
+    s.reason(&request, "Ready", "Suspended");
     pass(opens);
     s.admin.delete(&s.thing("Secret", "stop"));
+    crate::requests::let_alice_update(&s);
     s.user("$-alice").patch(&request, &s.yaml("spec: {reason: null, suspend: null}"));
     s.phase(&request, "Completed");
     assert!(!s.can("$-alice"));

@@ -1,8 +1,10 @@
 //! The web page: in a real browser, and by bare requests that no browser would send.
 
+mod extensions;
 mod flows;
 mod looks;
 mod rights;
+mod taps;
 
 use testbed::{Browser, Web};
 

@@ -1,0 +1,82 @@
+//! Someone who could not have written a delegation cannot steer what its author's tools do to it.
+
+use serde_json::{Value, json};
+
+use super::{policy, sad, stored, sync};
+use crate::{guard::refused, scene::Scene};
+
+const BOTH: &str =
+    "destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-patcher}, {kind: User, name: $-bob}]";
+const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+
+/// A requester, and someone who may patch without being one.
+fn borrowers(s: &Scene) -> [testbed::Client; 2] {
+    policy(s, "");
+    [s.user("$-alice"), s.patcher("$-patcher")]
+}
+
+#[test]
+fn a_client_side_sync_undoes_no_revocation() {
+    let s = Scene::shared();
+    let borrowers = borrowers(&s);
+    let mut manifest = s.delegation("shared", &format!("{{{BOTH}}}"));
+    manifest["metadata"]["labels"] = json!({"app": "shop"});
+    sync(&s, "", &manifest);
+    s.allowed("$-alice");
+    ["$-alice", "$-patcher"].iter().for_each(|who| drop(sad(&s, "admin", &format!("revoke --subject {who}")).ok()));
+    let mut forged = manifest.clone();
+    forged["spec"]["revokedSubjects"] = json!([]);
+    let patches = [
+        json!({"metadata": {"annotations": {LAST_APPLIED: forged.to_string()}}}),
+        json!({"metadata": {"annotations": {LAST_APPLIED: null}}, "spec": {"revoked": true}}),
+        s.yaml("metadata: {annotations: {argocd.argoproj.io/sync-options: Replace=true}}"),
+        s.yaml("metadata: {labels: {kustomize.toolkit.fluxcd.io/reconcile: disabled}}"),
+        s.yaml("metadata: {labels: {app: other}}"),
+        s.yaml("metadata: {labels: {app: null}}"),
+        s.yaml("metadata: {finalizers: [example.com/keep]}"),
+        s.yaml("metadata: {managedFields: [{}]}"),
+    ];
+    for borrower in &borrowers {
+        patches.iter().for_each(|patch| refused(borrower.try_patch(&manifest, patch), ""));
+        // The API server would copy this into the annotation.
+        let revoked = "spec: {revokedSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-patcher}, {kind: User, name: x}]}";
+        refused(borrower.try_apply(&s.object("SubjectAccessDelegation", "shared", revoked), "kubectl"), "");
+    }
+    sync(&s, "", &manifest);
+    s.status(&manifest);
+    assert!(!s.can("$-alice") && !s.can("$-patcher") && s.can("$-bob"));
+}
+
+#[test]
+fn a_server_side_sync_removes_what_git_drops_and_undoes_no_revocation() {
+    let s = Scene::shared();
+    let borrowers = borrowers(&s);
+    s.namespace("$-b");
+    let mut manifest = s.delegation("shared", &format!("{{{BOTH}, namespaces: [$, $-b]}}"));
+    let sync = |manifest: &Value| sync(&s, "--server-side --field-manager=argo", manifest);
+    sync(&manifest);
+    s.allowed("$-alice $-b");
+    let part = |spec: &str| s.object("SubjectAccessDelegation", "shared", &format!("spec: {{{spec}}}"));
+    let mut with_a_revocation = manifest.clone();
+    with_a_revocation["spec"]["revokedSubjects"] = s.yaml("[{kind: User, name: nobody}]");
+    let mut disowned = stored(&s, "shared")["metadata"]["managedFields"].take();
+    for entry in disowned.as_array_mut().unwrap() {
+        entry["fieldsV1"].get_mut("f:spec").and_then(Value::as_object_mut).map(|owned| owned.remove("f:namespaces"));
+    }
+    for borrower in &borrowers {
+        refused(borrower.try_apply(&part("namespaces: [$, $-b]"), "hers"), "");
+        refused(borrower.try_apply(&part(BOTH), "hers"), "");
+        // The next sync would take the whole list away again.
+        refused(borrower.try_apply(&with_a_revocation, "argo"), "");
+        refused(borrower.try_patch(&manifest, &json!({"metadata": {"managedFields": disowned}})), "");
+        // `sad prune` would delete it, and the next sync start it afresh.
+        refused(borrower.try_patch(&manifest, &s.yaml("{metadata: {managedFields: [{}]}, spec: {revoked: true}}")), "");
+    }
+    borrowers[1].try_apply(&part("revokedSubjects: [{kind: User, name: $-bob}]"), "responder").unwrap();
+    manifest["spec"].as_object_mut().unwrap().remove("namespaces");
+    sync(&manifest);
+    ["$-alice $-b", "$-patcher $-b", "$-bob"].iter().for_each(|question| s.denied(question));
+    assert!(s.can("$-alice"));
+    borrowers[1].try_apply(&part("revoked: true"), "another").unwrap();
+    s.denied("$-alice");
+}
