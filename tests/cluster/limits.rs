@@ -156,6 +156,7 @@ fn what_is_left_unread_can_hide_no_closing_event_no_denial_and_no_risk() {
     s.allowed("$-alice");
     // An approval that has been counted still holds, unread. A denial may be of any request under its policy.
     s.admin.patch(&approval, &padding);
+    s.patch(&approval, "status: {observedGeneration: 0}");
     eventually("it is left unread", || controller.metric("sad_unread_kinds") == 1.0);
     s.barrier("Secret");
     assert!(s.can("$-alice"));

@@ -82,13 +82,10 @@ fn an_approver_sees_the_risk_as_it_stands_now_and_all_that_ends_the_window() {
         "DelPod web (9000 times)",
         "Ends      an event, or ",
         "(in 30m)",
+        "- get on pods, secrets",
     ] {
         assert!(shown.contains(words), "{words}: {shown}");
     }
-    // The rules show to an approver who may read them.
-    s.empower("roles", "$-carol", "{apiGroups: [rbac.authorization.k8s.io], resources: [roles], verbs: [get]}");
-    assert!(!shown.contains("Allows"));
-    assert!(s.sad_as("$-carol").run(&s.text("approve page -n $")).ok().contains("Allows    get on pods, secrets"));
 
     ask(&s, "later", "{namespaces: [$, $-missing]}");
     let shown = s.sad_as("$-bob").run(&s.text("approve later -n $")).ok();

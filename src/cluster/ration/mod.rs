@@ -291,7 +291,7 @@ impl Ration {
         let (total, size) = whole(Room::Total(self.limit));
         let (rooms, shares) = match claim {
             _ if is_open => (vec![(total, size), whole(Room::OpenWindowReserve)], OPEN_WINDOW_SHARES),
-            Claim::FinishedRequest => (vec![(total, size / 4 * 3)], 0),
+            Claim::FinishedRequest => (vec![(total, size / 2)], 0),
             Claim::Answer { .. } => (vec![(total, size), whole(Room::AnswerReserve)], ANSWER_SHARES),
             Claim::Request { policy, .. } if break_glass.contains(policy) => {
                 (vec![(total, size), whole(Room::BreakGlassReserve)], 1)

@@ -23,9 +23,11 @@ impl<'a> Votes<'a> {
     /// The guard has checked each approver's right on the policy that the answer names, so no other answer counts.
     pub fn under(policy: &str, case: &Case<'a>) -> Self {
         let delegation = case.delegation;
-        let affordable =
-            case.snapshot.approvals(&delegation.uid).take_while(|_| case.context.budget.spend(ANSWER_STEPS));
-        let all = affordable.filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == policy);
+        let budget = &case.context.budget;
+        // An approver of any policy, anywhere, can name this request, so passing over such an answer costs little.
+        let affordable = case.snapshot.approvals(&delegation.uid).take_while(|_| budget.spend(1));
+        let relevant = affordable.filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == policy);
+        let all = relevant.take_while(|_| budget.spend(ANSWER_STEPS));
         Self { all: all.collect(), requester: delegation.spec.requester.as_ref() }
     }
 

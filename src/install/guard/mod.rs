@@ -4,6 +4,7 @@
 
 mod approvals;
 mod delegations;
+mod managers;
 mod metadata;
 mod narrowing;
 mod policy;

@@ -3,15 +3,15 @@
 use serde_json::json;
 
 use super::{
-    policy::{IS_CONTROLLER, owners, same_accept},
+    policy::{IS_CONTROLLER, annotation, owners, same_accept},
     steering::steers_nothing,
 };
-use crate::engine::common::limits::OVER_LIMIT;
+use crate::{api::RESTORE_POINT, engine::common::limits::OVER_LIMIT};
 
 const NEW: &str = "dyn(object.spec)";
 const OLD: &str = "dyn(oldObject.spec)";
 const IS_SUSPENDED: &str = "object.spec.?suspend.orValue(false)";
-pub const WAS_SUSPENDED: &str = "oldObject.spec.?suspend.orValue(false)";
+const WAS_SUSPENDED: &str = "oldObject.spec.?suspend.orValue(false)";
 pub const IS_REVOKED: &str = "object.spec.?revoked.orValue(false)";
 const TO: &str = "object.spec.destinationSubjects";
 const WAS_TO: &str = "oldObject.spec.destinationSubjects";
@@ -75,5 +75,11 @@ fn leaves_metadata_alone() -> String {
     let is_going = "has(oldObject.metadata.deletionTimestamp)";
     // An owner ends a delegation by being deleted, so taking one off gives time, and so does adding a second.
     let keeps_owners = format!("(size({old}) == 0 || {old} == {})", owners("object"), old = owners("oldObject"));
-    format!("({is_going} || {IS_CONTROLLER} || ({keeps_owners} && {}))", steers_nothing(IS_REVOKED, IS_SUSPENDED))
+    let revokes = format!("{IS_REVOKED} && !oldObject.spec.?revoked.orValue(false)");
+    // No sync owns a request, and nothing that its requester has put on it may stand in the way of ending it.
+    let keeps_restore_point =
+        format!("{} == {}", annotation("object", RESTORE_POINT), annotation("oldObject", RESTORE_POINT));
+    let of_request = format!("{IS_REVOKED} || ({keeps_owners} && {keeps_restore_point})");
+    let of_other = format!("{keeps_owners} && {}", steers_nothing(&revokes));
+    format!("({is_going} || {IS_CONTROLLER} || (has(object.spec.policy) ? {of_request} : {of_other}))")
 }

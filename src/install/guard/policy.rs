@@ -20,6 +20,10 @@ pub const CONTROLLERS_RIGHT: &str =
 pub const MAY_ESCALATE: &str =
     "authorizer.group('rbac.authorization.k8s.io').resource('clusterroles').check('escalate').allowed()";
 
+pub const NEW_METADATA: &str = "dyn(object.metadata)";
+/// On a creation, it is empty.
+pub const OLD_METADATA: &str = "(oldObject == null ? dyn({}) : dyn(oldObject.metadata))";
+
 #[derive(Default)]
 pub struct Policy {
     pub name: &'static str,
@@ -81,6 +85,16 @@ pub fn require_saying(expression: &str, fallback: &str, message: &str) -> Value 
 /// An optional field's value.
 pub fn or(field: &str, absent: &str) -> String {
     format!("(has({field}) ? {field} : {absent})")
+}
+
+/// A map in some metadata, which is empty if it is absent.
+pub fn map_in(metadata: &str, field: &str) -> String {
+    format!("{metadata}.?{field}.orValue({{}})")
+}
+
+/// The same of a list.
+pub fn list_in(metadata: &str, field: &str) -> String {
+    format!("{metadata}.?{field}.orValue([])")
 }
 
 /// An annotation's value on `object` or `oldObject`, which is empty if it has none.

@@ -43,8 +43,11 @@ pub fn requesters() -> Policy {
             "A requester may take nobody out of spec.revokedSubjects: make another request.",
         ),
         on_update(
-            &format!("{} == {}", owners("object"), owners("oldObject")),
-            &format!("To write metadata.ownerReferences you need {NEEDED}. Without it, leave them as they are."),
+            // To add one needs `delete`, of anybody.
+            &format!("{}.all(owner, owner in {})", owners("oldObject"), owners("object")),
+            &format!(
+                "To remove any of metadata.ownerReferences you need {NEEDED}. Without it, leave them as they are."
+            ),
         ),
     ];
     validations.extend(only_what_the_job_needs("variables.mayDelete", "variables.own", NEEDED));

@@ -33,14 +33,16 @@ pub async fn revoke(api: &Api, view: &View) -> Outcome<String> {
         }
         Ok(None) => wait::gone(view),
         Err(Failure::Unwritable(why)) => return Err(wait::stop_for_now(api, view, None, &why).await),
-        Err(refusal @ Failure::Forbidden(_)) => end_as_approver(api, view).await?.ok_or(refusal)?,
+        Err(refusal @ (Failure::Forbidden(_) | Failure::Refused(_))) => {
+            end_as_approver(api, view).await?.ok_or(refusal)?
+        }
         Err(failure) => return Err(failure),
     };
     let remains = |left| format!("{} is revoked, and its own bindings are gone, but {left}", view.delegation.path());
     copies::of_delegation(api, view).await.map_or(Ok(said), |left| Err(remains(left).into()))
 }
 
-/// An approver may not patch a request, and ends it by a denial. `None` for anyone else.
+/// An approver who may not patch a request ends it by a denial. `None` for anyone else.
 async fn end_as_approver(api: &Api, view: &View) -> Outcome<Option<String>> {
     let Some(policy) = &view.delegation.spec.policy else { return Ok(None) };
     if missing_right(api, policy, &view.delegation.namespace).await?.is_some() {

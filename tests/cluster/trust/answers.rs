@@ -161,7 +161,7 @@ fn what_cannot_be_granted_is_refused_at_once_and_offered_to_nobody() {
 }
 
 #[test]
-fn an_older_crd_refuses_an_answer_that_it_would_have_to_change() {
+fn neither_an_older_crd_nor_an_older_controller_drops_a_field_of_an_answer_in_silence() {
     let s = Scene::disposable();
     let _controller = s.launch().start();
     policy(&s, "");
@@ -174,5 +174,13 @@ fn an_older_crd_refuses_an_answer_that_it_would_have_to_change() {
     let trial = format!("{}?dryRun=All", testbed::path_of(&sample).0);
     eventually("the field is dropped", || s.admin.must("POST", &trial, &sample)["spec"]["shown"].is_null());
     sad(&s, "lead", "approve page").refused("unknown field \"spec.shown\"");
+
+    // To this controller, a field of a later release is what `shown` is to an earlier one.
+    let later = json!([{"op": "add", "path": field.replace("shown", "later"), "value": {"type": "string"}}]);
+    s.admin.must("PATCH", crd, &later);
+    let mut answer = approval(&s, &request, "$-lead", "Approve");
+    answer["spec"]["later"] = "narrower".into();
+    let answer = testbed::wait_for("the field is known", || s.user("$-lead").try_create(&answer).ok());
+    assert!(s.reason(&answer, "Stalled", "InvalidSpec").contains("unknown field `later`"));
     assert!(stored(&s, "page")["status"]["phase"] == "PendingApproval" && !s.can("$-alice"));
 }

@@ -68,3 +68,14 @@ fn manifest(s: &Scene, user: &str, name: &str, overlay: &str) -> Value {
 fn sync(s: &Scene, how: &str, manifest: &Value) {
     s.plane.kubectl().feed(&format!("apply {how} -f -"), manifest.to_string().as_bytes()).ok();
 }
+
+/// Entries for `managedFields` that own nothing that matters.
+fn padding(operation: &str, number: usize) -> Vec<Value> {
+    let entry = |index: usize| {
+        serde_json::json!({
+            "manager": format!("pad{index}"), "operation": operation, "apiVersion": "authz.sad/v1alpha1", "time": "2999-01-01T00:00:00Z",
+            "fieldsType": "FieldsV1", "fieldsV1": {"f:metadata": {"f:annotations": {format!("f:pad{index}"): {}}}},
+        })
+    };
+    (0..number).map(entry).collect()
+}

@@ -7,7 +7,7 @@ use super::{ask, hold, manifest, policy, sad, stored};
 use crate::{
     guard::refused,
     requests::{approval, let_alice_update},
-    scene::Scene,
+    scene::{Scene, in_seconds, pass},
 };
 
 const ONLY_HERS: &str = "may change only their own requests";
@@ -203,6 +203,24 @@ fn a_request_takes_only_the_metadata_that_asking_needs() {
 }
 
 #[test]
+fn no_record_of_managers_that_she_forges_gets_the_end_of_her_request_refused() {
+    let s = Scene::shared();
+    policy(&s, "--approvals 0");
+    let (alice, responder) = (s.user("$-alice"), s.patcher("$-responder"));
+    let request = alice.try_apply(&manifest(&s, "alice", "page", "{suspend: false}"), "hers").unwrap();
+    s.allowed("$-alice");
+    let mut entries = stored(&s, "page")["metadata"]["managedFields"].take();
+    let applied = entries.as_array_mut().unwrap().iter_mut().find(|it| it["operation"] == "Apply").unwrap();
+    (0..15_000).for_each(|index| applied["fieldsV1"]["f:spec"][format!("f:{index}")] = json!({}));
+    entries.as_array_mut().unwrap().extend(super::padding("Update", 10));
+    alice.patch(&request, &json!({"metadata": {"managedFields": entries}}));
+    responder.patch(&request, &s.yaml("spec: {suspend: true}"));
+    s.denied("$-alice");
+    sad(&s, "responder", "revoke --subject $-alice").ok();
+    s.phase(&request, "Revoked");
+}
+
+#[test]
 fn an_answer_takes_only_the_metadata_that_answering_needs_and_goes_with_its_request() {
     let s = Scene::shared();
     policy(&s, "");
@@ -246,8 +264,18 @@ fn what_a_mutator_stamps_on_each_write_gets_no_request_and_no_revocation_refused
     let _mutator = Admission::mutator(&s.admin, &s.delegation("sample", "{}"), stamp);
     let request = hold(&s, "alice", "page");
     assert!(request["metadata"]["labels"]["example.com/last-writer"].is_string());
+    // Within one second, the API server's record of an edit can be the same as that of the last.
+    pass(in_seconds(1));
     sad(&s, "alice", "extend page --by 5m").ok();
     sad(&s, "alice", "revoke page").ok();
+
+    // Nor does it help her to claim the mutator's keys, or to crowd her request.
+    let crowded = hold(&s, "alice", "crowded");
+    let notes: serde_json::Value = (0..600).map(|index| (format!("note{index}"), json!(""))).collect();
+    let claim = "[{manager: hers, operation: Update, apiVersion: authz.sad/v1alpha1, fieldsType: FieldsV1, fieldsV1: {'f:metadata': {'f:labels': {'f:example.com/last-writer': {}}}}}]";
+    s.user("$-alice").patch(&crowded, &json!({"metadata": {"annotations": notes}}));
+    s.admin.patch(&crowded, &json!({"metadata": {"managedFields": s.yaml(claim)}}));
+    sad(&s, "responder", "revoke crowded").ok();
     sad(&s, "responder", "revoke --subject $-a").ok();
     ["$-alice", "$-a"].iter().for_each(|who| s.denied(who));
     assert!(s.can("$-b"));

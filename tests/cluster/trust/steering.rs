@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{policy, sad, stored, sync};
+use super::{padding, policy, sad, stored, sync};
 use crate::{guard::refused, scene::Scene};
 
 const BOTH: &str =
@@ -79,4 +79,74 @@ fn a_server_side_sync_removes_what_git_drops_and_undoes_no_revocation() {
     assert!(s.can("$-alice"));
     borrowers[1].try_apply(&part("revoked: true"), "another").unwrap();
     s.denied("$-alice");
+}
+
+/// A patch that replaces a delegation's `managedFields` with what `change` makes of them.
+fn forging(s: &Scene, name: &str, change: impl FnOnce(&mut Vec<Value>)) -> Value {
+    let mut entries = stored(s, name)["metadata"]["managedFields"].as_array().unwrap().clone();
+    change(&mut entries);
+    json!({"metadata": {"managedFields": entries}})
+}
+
+#[test]
+fn a_forged_record_of_managers_steers_nothing_and_keeps_out_no_revocation() {
+    let s = Scene::shared();
+    let (patcher, responder) = (s.patcher("$-patcher"), s.patcher("$-responder"));
+    let manifests = [("client", ""), ("server", "--server-side --field-manager=flux")].map(|(name, how)| {
+        let mut manifest = s.delegation(name, &format!("{{{BOTH}}}"));
+        manifest["metadata"]["annotations"] = json!({"kustomize.toolkit.fluxcd.io/prune": "disabled"});
+        sync(&s, how, &manifest);
+        testbed::eventually("it has our finalizer", || stored(&s, name)["metadata"]["finalizers"].is_array());
+        manifest
+    });
+    let [client, server] = &manifests;
+    let is_refused = |object: &Value, patch: Value| refused(patcher.try_patch(object, &patch), "you need `bind`");
+    let with = |mut patch: Value, part: &str, more: &str| {
+        let more = s.yaml(more);
+        more.as_object().unwrap().iter().for_each(|(key, value)| patch[part][key] = value.clone());
+        patch
+    };
+    let is_sync = |entry: &&mut Value| entry["fieldsV1"]["f:spec"]["f:originSubject"].is_object();
+    let twin = |field: &'static str| {
+        move |entries: &mut Vec<Value>| {
+            let mut twin = entries.iter_mut().find(is_sync).unwrap().clone();
+            twin[field] = "other".into();
+            entries.push(twin);
+        }
+    };
+    for (name, object) in [("client", client), ("server", server)] {
+        is_refused(object, forging(&s, name, twin("subresource")));
+        is_refused(object, forging(&s, name, twin("manager")));
+        is_refused(object, forging(&s, name, |entries| entries.extend(padding("Apply", 30))));
+        let crowding = forging(&s, name, |entries| *entries = padding("Apply", 40));
+        is_refused(object, with(crowding, "spec", "{suspend: true}"));
+        let notes: Value = (0..600).map(|index| (format!("note{index}"), json!(""))).collect();
+        is_refused(object, json!({"metadata": {"annotations": notes}}));
+        is_refused(
+            object,
+            s.yaml("{spec: {revoked: true}, metadata: {annotations: {argocd.argoproj.io/sync-options: Force=true}}}"),
+        );
+    }
+    let mut part = s.object("SubjectAccessDelegation", "server", "{}");
+    part["metadata"]["annotations"] = server["metadata"]["annotations"].clone();
+    refused(patcher.try_apply(&part, "hers"), "you need `bind`");
+    is_refused(
+        server,
+        with(forging(&s, "server", |entries| *entries = padding("Apply", 40)), "spec", "{revoked: true}"),
+    );
+
+    // Once the API server has merged the managers, their name is no way to own a revocation.
+    patcher.patch(client, &forging(&s, "client", |entries| entries.extend(padding("Update", 10))));
+    let narrowing = s.yaml("spec: {revokedSubjects: [{kind: User, name: nobody}]}");
+    for manager in ["ancient-changes", "kubectl-client-side-apply"] {
+        let path = format!("{}?fieldManager={manager}", testbed::path_of(client).1);
+        refused(patcher.call("PATCH", &path, &narrowing), "you need `bind`");
+    }
+    sad(&s, "responder", "revoke --subject $-patcher").ok();
+    s.denied("$-patcher");
+
+    // What is revoked is as hard to steer as before.
+    responder.patch(client, &json!({"spec": {"revoked": true}, "metadata": {"annotations": {LAST_APPLIED: "{}"}}}));
+    is_refused(client, s.yaml("metadata: {managedFields: [{}]}"));
+    is_refused(client, s.yaml("metadata: {finalizers: [example.com/keep]}"));
 }
