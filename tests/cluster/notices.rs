@@ -158,6 +158,23 @@ fn all_nine_events_arrive_once_signed_and_with_what_to_do_next() {
 }
 
 #[test]
+fn a_denied_extension_is_not_told_as_the_end_of_the_access() {
+    let s = Scene::alone();
+    let _running = (s.launch().start(), s.launch_relay().start());
+    crate::trust::policy(&s, "");
+    let (hook, chat) =
+        (Receiver::new(&s, "Webhook", "events: [Denied]"), Receiver::new(&s, "Slack", "events: [Denied]"));
+    crate::trust::hold(&s, "alice", "page");
+    crate::trust::sad(&s, "alice", "extend page --by 30m").ok();
+    crate::trust::sad(&s, "lead", "deny page --extension").ok();
+
+    assert_eq!(hook.told("Denied", "page")["extension"], true);
+    let text = wait_for("the chat is told", || chat.bodies().pop()).to_string();
+    assert!(text.contains("Extension denied") && text.contains("is denied more time"), "{text}");
+    assert!(s.can("$-alice"));
+}
+
+#[test]
 fn every_notice_arrives_though_the_relay_or_the_receiver_is_killed_at_each_step() {
     let s = Scene::alone();
     let (_controller, mut relay) = (s.launch().start(), s.launch_relay().start());

@@ -158,7 +158,11 @@ pub async fn draw(
         },
         shows_rules: lent_roles.clone().map(|role| role.rules.len()).sum::<usize>() <= MOST_UNFOLDED,
         roles: lent_roles.map(|role| (role_heading(role), &role.rules[..])).collect(),
-        rules_caveat: stakes.lends.as_deref().map_or(RULES_UNKNOWN.into(), left_out),
+        rules_caveat: match &stakes.lends {
+            Some(lends) => left_out(lends),
+            None if is_pending => RULES_UNKNOWN.into(),
+            None => String::new(),
+        },
         milestones: view
             .status
             .milestones

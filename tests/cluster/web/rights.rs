@@ -76,12 +76,12 @@ fn a_reader_sees_and_does_only_what_their_rbac_allows_beside_another_too() {
     let form = approval(&bob.get(page));
     eve.post(page, &form).is(403, "need `get`");
     alice.post(page, &form).is(422, "is your own request");
-    bob.post(page, &form.replace("approve", "revoke")).is(403, "need `patch` on subjectaccessdelegations");
     s.bind("eve", "ClusterRole/sad:approver", "{kind: ServiceAccount, name: eve}");
     s.allowed(&format!("{} get subjectaccessdelegations.authz.sad", eve.name));
     assert!(!eve.get(page).is(200, "you need `approve` on the DelegationPolicy").body.contains("value=\"approve\""));
     assert!(!eve.get("/?namespace=$").body.contains("Waiting for your answer"));
     eve.post(page, &form).is(422, "approve");
+    eve.post(page, &form.replace("approve", "revoke")).is(403, "need `patch` on subjectaccessdelegations");
     assert!(s.status(&request)["phase"] == "PendingApproval" && !s.can(&alice.name));
     bob.post(page, &form).is(200, "Approved.");
     s.allowed(&alice.name);
