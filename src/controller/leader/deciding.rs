@@ -6,7 +6,9 @@ use super::{SLICE, inputs::Parts};
 use crate::{
     api::{Change, ObjectKind},
     cluster::watch::Update,
-    controller::parts::{agenda::Task, bindings::Terms, delegations::Facts, guard::GuardNews, watches::Source},
+    controller::parts::{
+        agenda::Task, bindings::Terms, delegations::Facts, guard::GuardNews, outbox::Matter, watches::Source,
+    },
     engine::{
         common::Uid,
         decide::Permit,
@@ -131,7 +133,7 @@ impl Parts {
         let (wake, status_lends) = entry.conclude(decision, wake, sites.fleet.has_placed(uid), usage, now);
         self.agenda.set_alarm(uid, wake);
         if status_lends {
-            self.outbox.queue_status(uid, &entry.delegation().namespace, true, instant);
+            self.outbox.queue_status(uid, &entry.delegation().namespace, Matter::Access, instant);
         }
     }
 

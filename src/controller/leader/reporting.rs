@@ -11,6 +11,7 @@ use crate::{
             agenda::Urgency,
             bindings::{Bindings, ORPHANED},
             delegations::{Delegations, Entry, StatusWrite, Timing},
+            outbox::Matter,
             sites::Sites,
             watches::Source,
         },
@@ -118,10 +119,12 @@ impl Parts {
     /// Queues a look at whether the delegation needs a write.
     pub fn queue_status(&mut self, uid: &Uid, paced: bool) {
         let (Some(entry), now) = (self.delegations.get(uid), self.time.instant()) else { return };
-        match self.delegations.write_timing(uid, self.sites.is_clear(uid), paced, now) {
-            Some(Timing::At(at)) => self.outbox.delay_status(uid, at),
-            timing => self.outbox.queue_status(uid, &entry.delegation().namespace, timing == Some(Timing::First), now),
-        }
+        let matter = match self.delegations.write_timing(uid, self.sites.is_clear(uid), paced, now) {
+            Some(Timing::At(at)) => return self.outbox.delay_status(uid, at),
+            Some(Timing::First) => Matter::Access,
+            Some(Timing::Usual) | None => Matter::of(entry.delegation()),
+        };
+        self.outbox.queue_status(uid, &entry.delegation().namespace, matter, now);
     }
 
     /// The write that a delegation needs, now that its turn has come.

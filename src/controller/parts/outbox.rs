@@ -5,10 +5,13 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use crate::{
     cluster::events::Event,
     collections::HashMap,
-    engine::common::{
-        Uid,
-        index::Alarms,
-        turns::{Ticket, Turns},
+    engine::{
+        common::{
+            Uid,
+            index::Alarms,
+            turns::{Ticket, Turns},
+        },
+        spec::plan::Delegation,
     },
     machine::Instant,
 };
@@ -23,9 +26,40 @@ const LULL: Duration = Duration::from_millis(50);
 const MAX_EVENTS: usize = 25_000;
 const EVENT_ATTEMPTS: u8 = 6;
 
-/// The rank of what waits for no binding, and of the rest.
+/// Once this many of one person's requests wait, her next ones give way to everyone else's.
+const FLOOD: usize = 32;
+
+/// The rank of what waits for no binding, of most of the rest, and of a flood of requests.
 const FIRST: u32 = 0;
 const USUAL: u32 = 1;
+const LAST: u32 = 2;
+
+/// What a status is about, as far as that decides its rank.
+#[derive(Clone, Copy)]
+pub enum Matter<'a> {
+    /// The status itself gives or takes access.
+    Access,
+    Delegation,
+    RequestBy(&'a str),
+    /// A delegation that is past a limit. Its spec is unread, so it may be one of anybody's flood.
+    SetAside,
+}
+
+impl<'a> Matter<'a> {
+    pub fn of(delegation: &'a Delegation) -> Self {
+        match (&delegation.set_aside, &delegation.spec.requester) {
+            (Some(_), _) => Self::SetAside,
+            (None, Some(requester)) => Self::RequestBy(requester),
+            (None, None) => Self::Delegation,
+        }
+    }
+}
+
+/// A status's place in the queue, and who made the request, if it is a request's.
+struct Place {
+    ticket: Ticket,
+    requester: Option<String>,
+}
 
 /// An Event, and how often it has failed.
 pub struct Pending {
@@ -40,7 +74,9 @@ pub struct Outbox {
     /// The statuses that are not due yet.
     later: Alarms<Instant>,
     statuses: Turns<(Uid, Instant)>,
-    tickets: HashMap<Uid, Ticket>,
+    places: HashMap<Uid, Place>,
+    /// How many of each requester's statuses wait.
+    backlogs: HashMap<String, usize>,
     events: Turns<(Pending, Instant)>,
     retries: VecDeque<(Instant, Pending)>,
     /// When each namespace's burst of bindings will count as over.
@@ -54,19 +90,42 @@ impl Outbox {
         self.slots = slots.min(4 * SLOTS);
     }
 
-    /// With `first`, the status itself gives or takes access.
-    pub fn queue_status(&mut self, uid: &Uid, namespace: &str, first: bool, now: Instant) {
-        let rank = if first { FIRST } else { USUAL };
+    pub fn queue_status(&mut self, uid: &Uid, namespace: &str, matter: Matter, now: Instant) {
+        let (rank, requester) = match matter {
+            Matter::Access => (FIRST, None),
+            Matter::Delegation => (USUAL, None),
+            Matter::RequestBy(name) if self.backlogs.get(name).is_some_and(|it| *it >= FLOOD) => (LAST, Some(name)),
+            Matter::RequestBy(name) => (USUAL, Some(name)),
+            Matter::SetAside => (LAST, None),
+        };
         self.later.set(uid, None);
-        if self.tickets.get(uid).is_none_or(|ticket| rank < ticket.rank) {
-            self.forget(uid);
-            self.tickets.insert(uid.clone(), self.statuses.push(namespace, rank, (uid.clone(), now)));
+        if self.places.get(uid).is_some_and(|place| place.ticket.rank <= rank) {
+            return;
         }
+        self.forget(uid);
+        if let Some(name) = requester {
+            *self.backlogs.entry(name.to_owned()).or_default() += 1;
+        }
+        let ticket = self.statuses.push(namespace, rank, (uid.clone(), now));
+        self.places.insert(uid.clone(), Place { ticket, requester: requester.map(str::to_owned) });
+    }
+
+    fn give_up_place(&mut self, uid: &Uid) -> Option<Ticket> {
+        let Place { ticket, requester } = self.places.remove(uid)?;
+        if let Some(name) = requester
+            && let Some(backlog) = self.backlogs.get_mut(&name)
+        {
+            *backlog -= 1;
+            if *backlog == 0 {
+                self.backlogs.remove(&name);
+            }
+        }
+        Some(ticket)
     }
 
     /// It comes out of [`Self::due_statuses`] at that time, unless it is queued before.
     pub fn delay_status(&mut self, uid: &Uid, until: Instant) {
-        if !self.tickets.contains_key(uid) {
+        if !self.places.contains_key(uid) {
             self.later.set(uid, Some(self.later.get(uid).map_or(until, |sooner| sooner.min(until))));
         }
     }
@@ -77,7 +136,7 @@ impl Outbox {
 
     pub fn forget(&mut self, uid: &Uid) {
         self.later.set(uid, None);
-        self.tickets.remove(uid).and_then(|ticket| self.statuses.remove(&ticket));
+        self.give_up_place(uid).and_then(|ticket| self.statuses.remove(&ticket));
     }
 
     /// Returns how many Events were dropped to make room.
@@ -121,7 +180,7 @@ impl Outbox {
         let (is_busy, rests) =
             (|it: &str| self.lulls.contains_key(it) || is_busy(it), |it: &str| self.rests.contains_key(it));
         let (namespace, uid) = next(&mut self.statuses, self.slots, crowded, is_busy, rests, now)?;
-        self.tickets.remove(&uid);
+        self.give_up_place(&uid);
         Some((namespace, uid))
     }
 
@@ -189,14 +248,31 @@ mod tests {
     #[test]
     fn a_burst_holds_back_its_own_namespace_for_a_while_and_no_other() {
         let (mut outbox, now) = (Outbox::default(), Instant::now());
-        for (uid, namespace, first) in
-            [("a", "noisy", false), ("b", "noisy", true), ("q", "quiet", false), ("q", "quiet", false)]
-        {
-            outbox.queue_status(&uid.into(), namespace, first, now);
+        for (uid, namespace, matter) in [
+            ("a", "noisy", Matter::Delegation),
+            ("b", "noisy", Matter::Access),
+            ("q", "quiet", Matter::Delegation),
+            ("q", "quiet", Matter::Delegation),
+        ] {
+            outbox.queue_status(&uid.into(), namespace, matter, now);
         }
         let mut next =
             |at| outbox.next_status(true, |namespace| namespace == "noisy", at).map(|(_, uid)| uid.to_string());
         assert_eq!([next(now), next(now), next(now)], [Some("b".into()), Some("q".into()), None]);
         assert_eq!(next(now + STARVED), Some("a".into()));
+    }
+
+    #[test]
+    fn a_flood_of_one_persons_requests_gives_way_to_her_colleagues() {
+        let (mut outbox, now) = (Outbox::default(), Instant::now());
+        for index in 0..700 {
+            outbox.queue_status(&format!("hers-{index}").as_str().into(), "team", Matter::RequestBy("alice"), now);
+        }
+        outbox.queue_status(&"unread".into(), "team", Matter::SetAside, now);
+        outbox.queue_status(&"his".into(), "team", Matter::RequestBy("bob"), now);
+        let order: Vec<String> =
+            std::iter::from_fn(|| outbox.next_status(false, |_| false, now)).map(|(_, uid)| uid.to_string()).collect();
+        assert_eq!((order.len(), order[FLOOD].as_str()), (702, "his"));
+        assert!(outbox.backlogs.is_empty());
     }
 }
