@@ -163,7 +163,7 @@ fn what_cannot_be_granted_is_refused_at_once_and_offered_to_nobody() {
 #[test]
 fn neither_an_older_crd_nor_an_older_controller_drops_a_field_of_an_answer_in_silence() {
     let s = Scene::disposable();
-    let _controller = s.launch().start();
+    let mut controller = s.launch().start();
     policy(&s, "");
     let request = ask(&s, "alice", "page", "");
     let field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/shown";
@@ -180,7 +180,11 @@ fn neither_an_older_crd_nor_an_older_controller_drops_a_field_of_an_answer_in_si
     s.admin.must("PATCH", crd, &later);
     let mut answer = approval(&s, &request, "$-lead", "Approve");
     answer["spec"]["later"] = "narrower".into();
-    let answer = testbed::wait_for("the field is known", || s.user("$-lead").try_create(&answer).ok());
+    eventually("the field is kept", || s.user("$-lead").must("POST", &trial, &answer)["spec"]["later"] == "narrower");
+    // For a second after a CRD changes, an open watch still prunes by the old one. No `shown` can be written so soon.
+    controller.kill();
+    let _controller = s.launch().start();
+    let answer = s.user("$-lead").create(&answer);
     assert!(s.reason(&answer, "Stalled", "InvalidSpec").contains("unknown field `later`"));
     assert!(stored(&s, "page")["status"]["phase"] == "PendingApproval" && !s.can("$-alice"));
 }
