@@ -57,7 +57,10 @@ pub async fn sections(api: &Api, view: &View, now: Timestamp) -> Vec<(String, Li
     section(EXTENSION, vec![("Asked", describe::extension(view, now).unwrap_or_default())]);
     let progress = |triggers: &[TriggerStatus]| triggers.iter().map(|trigger| progress(trigger, view, now)).collect();
     section(&format!("Triggers of round {}", status.round), progress(&status.triggers));
-    section(&format!("Deletion triggers of round {}", status.round), progress(&status.deletion_triggers));
+    // They would show the end that is only asked for.
+    if status.extension().is_none() {
+        section(&format!("Deletion triggers of round {}", status.round), progress(&status.deletion_triggers));
+    }
     let clusters = status.clusters.iter().map(|cluster| {
         let state = if cluster.message.is_empty() {
             count(cluster.bindings as usize, "binding")
@@ -124,7 +127,10 @@ pub fn headline(view: &View, now: Timestamp) -> String {
         Phase::Waiting => format!("is not active. It gives access {}", describe::next(view, now)),
         Phase::Suspended if view.delegation.spec.policy.is_some() => "is suspended, and gives no access".into(),
         Phase::Suspended => "is suspended, and gives no access until spec.suspend is unset".into(),
-        Phase::Completed => "has completed: it has no rounds, or no time, left".into(),
+        Phase::Completed => match status.windows.last().and_then(|window| window.end) {
+            Some(end) => format!("has completed. Its access ended {}", calendar::moment(end, &view.zone())),
+            None => "has completed: it has no rounds, or no time, left".into(),
+        },
         Phase::Revoked => "is revoked, for good".into(),
         Phase::Invalid => "is invalid, and gives no access".into(),
         Phase::PendingApproval if status.is_pending() => "waits for approval".into(),

@@ -47,11 +47,27 @@ pub async fn extend(
         }
         Ok(json!(edited.spec))
     };
+    let waiting = view.status.is_pending().then(|| view.delegation.spec.clone());
     let now = judged(api, view.edit(api, change).await?).await?;
+    if let (Some(waiting), Some(refusal)) = (waiting, refusal_of_end(&now)) {
+        judged(api, now.edit(api, |_| Ok(json!(waiting))).await?).await?;
+        return Err(format!("{refusal}. What you asked for before still waits").into());
+    }
     if let Some(trouble) = now.trouble().filter(|_| !now.status.is_pending() && !now.is_active()) {
         return Err(plain(trouble).into());
     }
     Ok(now)
+}
+
+/// Why the end that it now asks for cannot even be put to approvers.
+fn refusal_of_end(extended: &View) -> Option<String> {
+    let ready = extended.status.condition("Ready")?;
+    let message = plain(&ready.message);
+    match &*ready.reason {
+        "OutsidePolicy" => Some(message),
+        EXTENSION_DENIED => Some(format!("{message}. That is the same end again: ask for another")),
+        _ => None,
+    }
 }
 
 /// Fails if the later end neither holds nor waits for approval.
@@ -59,12 +75,8 @@ pub fn check_effect(extended: &View) -> Outcome {
     if extended.status.is_pending() {
         return Ok(());
     }
-    match extended.status.condition("Ready") {
-        Some(ready) if ready.reason == "OutsidePolicy" => return Err(plain(&ready.message).into()),
-        Some(ready) if ready.reason == EXTENSION_DENIED => {
-            return Err(format!("{}. That is the same end again: ask for another", plain(&ready.message)).into());
-        }
-        _ => {}
+    if let Some(refusal) = refusal_of_end(extended) {
+        return Err(refusal.into());
     }
     let asked = extended.extent(Timestamp::now()).and_then(|(_, end)| end);
     match extended.status.window_end {

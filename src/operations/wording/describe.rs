@@ -46,6 +46,7 @@ pub fn terms(view: &View) -> Vec<(&'static str, String)> {
     let (timing, text) = (&plan.timing, |field: &Option<String>| field.clone().unwrap_or_default());
     let date = |at: Option<Timestamp>| at.map(|at| calendar::moment(at, &view.zone())).unwrap_or_default();
     let system = if spec.allow_system_namespaces { ", system namespaces too" } else { "" };
+    let unapproved = if view.status.extension().is_some() { " (asked for, and not approved)" } else { "" };
     vec![
         ("Who", who(plan)),
         ("What", what(plan)),
@@ -55,7 +56,7 @@ pub fn terms(view: &View) -> Vec<(&'static str, String)> {
         ("Enforced", if view.delegation.uses_authorizer() { "by the authorizer, with no binding" } else { "" }.into()),
         ("Except", spec.exclude_namespaces.join(", ")),
         ("Opens", side(&timing.openers)),
-        ("Closes", side(&timing.closers)),
+        ("Closes", side(&timing.closers) + unapproved),
         ("At most", spec.max_duration.as_ref().map(ToString::to_string).unwrap_or_default()),
         ("Not until", date(timing.not_before)),
         ("Ends by", date(timing.not_after)),
@@ -109,7 +110,9 @@ pub fn extension(view: &View, now: Timestamp) -> Option<String> {
     let (zone, length) = (view.zone(), calendar::length(from, until));
     let asked = format!("{length} more, until {}", calendar::moment(until, &zone));
     let ends = calendar::moment_from(now, from, &zone);
-    Some(if denied {
+    Some(if view.delegation.spec.suspend {
+        format!("{asked}, {}", if denied { "was denied" } else { "cannot be approved while it is suspended" })
+    } else if denied {
         format!("{asked}, was denied. The access ends {ends}")
     } else {
         format!("{asked}. Unless that is approved first, the access ends {ends}")

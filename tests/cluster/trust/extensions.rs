@@ -43,8 +43,12 @@ fn an_extension_is_denied_or_withdrawn_while_the_approved_hour_runs_on() {
     sad(&s, "alice", "extend page --by 30m").refused("the same end again");
     ends_at(end);
 
-    // The next counts from the end that holds.
+    let explained = sad(&s, "alice", "explain page").ok();
+    assert!(explained.contains("(asked for, and not approved)") && !explained.contains("Deletion triggers"));
+
+    // The next counts from the end that holds, and is not lost to one that is refused.
     sad(&s, "alice", "extend page --by 10m").ok();
+    sad(&s, "alice", "extend page --by 20m").refused("What you asked for before still waits");
     sad(&s, "boss", "approve page").ok();
     ends_at(end + MINUTE * 10);
     assert_eq!(crate::outages::creations(&s, "page"), 1);
