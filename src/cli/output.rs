@@ -54,9 +54,13 @@ pub fn width() -> Option<usize> {
     terminal_size::terminal_size_of(std::io::stdout()).map(|(width, _)| usize::from(width.0))
 }
 
-/// Prints a result that is a sentence, wrapped on a terminal.
+/// Prints a result that is a sentence, wrapped on a terminal. If that fails it goes to standard error, since it may tell
+/// of access that has been given.
 pub fn say(text: &str) {
     print(&width().map_or_else(|| text.into(), |width| wrap(text, width, "  ")));
+    if FAILURE.get().is_some() {
+        note(text);
+    }
 }
 
 /// Breaks lines between words, and starts each line after the first with `indent`.

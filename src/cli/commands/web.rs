@@ -68,6 +68,10 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     ));
     let (_log, login) =
         (args.log.start()?, Login::start(listener.local_addr().map_err(|it| it.to_string())?, output::print)?);
+    // Nobody could log in without the link.
+    if output::failure().is_some() {
+        return Err(Failure::Reported);
+    }
     web::run(Mode::Local { api, login }, listener, told_to_stop).await;
     Ok(())
 }

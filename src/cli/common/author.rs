@@ -163,10 +163,13 @@ impl Terms {
         if let Some(format) = self.output {
             let Delegation { name, namespace, uid, spec, .. } = &view.delegation;
             let metadata = json!({"name": name, "namespace": namespace, "uid": uid});
-            return output::data(
+            output::data(
                 &json!({"apiVersion": API_VERSION, "kind": DELEGATIONS.kind, "metadata": metadata, "spec": spec, "status": view.status}),
                 format,
-            );
+            )?;
+            if output::failure().is_none() {
+                return Ok(());
+            }
         }
         match (view.status.phase, view.status.condition("Active")) {
             (Phase::Active, Some(active)) if !active.is_true() => output::say(&format!("{}.", active.message)),

@@ -89,6 +89,23 @@ fn output_that_cannot_be_written_is_an_error_unless_its_reader_has_gone() {
 }
 
 #[test]
+fn access_that_is_given_is_told_of_even_if_the_output_is_lost() {
+    let s = Scene::shared();
+    let on_full_disk = |arguments: &str| {
+        let (mut command, full) = (s.sad().command(), File::options().write(true).open("/dev/full").unwrap());
+        let run = command.args(s.text(&format!("-n $ {arguments}")).split(' ')).stdout(full).output().unwrap();
+        assert_eq!(run.status.code(), Some(1), "{run:?}");
+        String::from_utf8_lossy(&run.stderr).into_owned()
+    };
+    for (name, format) in [("words", ""), ("json", " -o json")] {
+        let said = on_full_disk(&format!("grant --role reader --to $-{name} --for 1h --name {name}{format}"));
+        assert!(said.contains(&format!("To end it: sad revoke {name}")), "{said}");
+        s.allowed(&format!("$-{name}"));
+    }
+    assert!(on_full_disk("web --listen 127.0.0.1:0").contains("the output is not whole"));
+}
+
+#[test]
 fn an_export_that_is_killed_half_way_does_not_have_its_name() {
     let s = Scene::shared();
     let delegation = s.lend("alice", "{revoked: true}");
