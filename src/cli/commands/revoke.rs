@@ -13,7 +13,7 @@ use crate::{
         revoke::{
             Target, copies,
             edits::{Managers, is_request_of, others, remove},
-            revoke,
+            end_as_approver, revoke,
             wait::{GONE, gone, see_through, stop_for_now},
         },
         view::View,
@@ -97,11 +97,18 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     if results.iter().all(Result::is_ok) { Ok(()) } else { Err(Failure::Reported) }
 }
 
-/// Returns the delegation as it is edited, or `None` if it had to be deleted.
+/// Returns the delegation as it is edited, or `None` if it had to be deleted or denied.
 async fn edit(api: &Api, view: &View, target: &Target) -> Outcome<Option<View>> {
     let managers = Managers::of(api, view).await;
     match remove(api, view, target, &managers).await {
         Err(Failure::Unwritable(why)) => Err(stop_for_now(api, view, Some(&target.subject), &why).await),
+        Err(refusal @ (Failure::Forbidden(_) | Failure::Refused(_))) if is_request_of(view, &target.subject) => {
+            // Nothing starts a request again.
+            if view.status.phase.is_over() && view.is_observed() {
+                return Ok(Some(view.clone()));
+            }
+            end_as_approver(api, view).await?.map(|_| None).ok_or(refusal)
+        }
         Ok(Some(edited)) => {
             managers.remind(view);
             Ok(Some(edited))

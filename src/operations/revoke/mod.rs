@@ -43,13 +43,13 @@ pub async fn revoke(api: &Api, view: &View) -> Outcome<String> {
 }
 
 /// An approver who may not patch a request ends it by a denial. `None` for anyone else.
-async fn end_as_approver(api: &Api, view: &View) -> Outcome<Option<String>> {
+pub async fn end_as_approver(api: &Api, view: &View) -> Outcome<Option<String>> {
     let Some(policy) = &view.delegation.spec.policy else { return Ok(None) };
     if missing_right(api, policy, &view.delegation.namespace).await?.is_some() {
         return Ok(None);
     }
     let me = whoami(api).await?.name;
     give(api, view, &me, Decision::Deny, "", None).await?;
-    remarks::note("As an approver, you have ended it by a denial.");
+    remarks::note(&format!("As an approver, you have ended {} by a denial.", view.delegation.path()));
     Ok(Some(wait::gone(view)))
 }

@@ -63,6 +63,9 @@ fn an_approver_ends_a_request_under_her_policy_and_nothing_else() {
         s.denied("$-alice");
         s.phase(&request, phase);
     }
+    hold(&s, "alice", "by-subject");
+    assert_eq!(sad(&s, "lead", "revoke --subject $-alice").ok().matches("Its access is gone").count(), 1);
+    s.denied("$-alice");
     let request = hold(&s, "alice", "third");
     for patch in ["spec: {revoked: true, reason: other}", "{spec: {revoked: true}, metadata: {annotations: {a: b}}}"] {
         refused(s.user("$-boss").try_patch(&request, &s.yaml(patch)), "");
