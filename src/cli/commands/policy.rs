@@ -23,6 +23,7 @@ use crate::{
     },
     engine::{
         common::{fault::Findings, names},
+        rbac::identity::{NAME_EACH_PERSON, is_aws_session},
         rbac::levels::Level,
         spec::policy::Policy,
     },
@@ -258,6 +259,12 @@ pub async fn run(Args { command: Command::Create(args) }: &Args, connection: &Co
         };
     }
     let api = api?;
+    for name in args.approver.iter().filter_map(|it| it["name"].as_str()).filter(|name| is_aws_session(name)) {
+        output::note(&format!(
+            "warning: {} stands for no one person, and cannot approve: {NAME_EACH_PERSON}",
+            quoted(name)
+        ));
+    }
     check(&api, args, &objects, &places).await?;
     apply_all(&api, &objects).await?;
     remove_stale(&api, &args.name, &places).await?;

@@ -39,6 +39,11 @@ fn is_for_one_session(user: &str) -> bool {
         || (digits >= MILLISECONDS_DIGITS && stem.contains(ASSUMED_ROLE) && stem.ends_with('/'))
 }
 
+/// Whether the guard refuses an approval in this name.
+pub fn is_aws_session(user: &str) -> bool {
+    is_for_one_session(user) || user.ends_with(SHARED_SESSION)
+}
+
 /// What goes wrong if access is lent to a user of this name, and the cure. It follows the name in a sentence.
 pub fn caveat(user: &str) -> Option<String> {
     const IS_SHARED: &str = "is shared by everyone who logs in that way, and all of them gain the access";

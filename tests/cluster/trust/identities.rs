@@ -50,6 +50,10 @@ fn a_session_or_a_shared_name_cannot_approve_and_is_warned_when_it_asks() {
         &s,
         &format!("--requester {first} --requester {shared} --approver {second} --approver {shared} --approver {ann}"),
     );
+    let another = s
+        .sad()
+        .run(&s.text(&format!("policy create $-b -n $ --role reader --max 1h --requester {ann} --approver {second}")));
+    assert!(another.stderr.contains("cannot approve"), "{another:?}");
     let sad = |user: &str, arguments: &str| s.sad_as(user).run(&s.text(&format!("{arguments} -n $")));
     for (user, name, words) in [(&first, "session", "made up for one session"), (&shared, "shared", "is shared")] {
         let run = sad(user, &format!("request --policy $ --for 1h --no-wait --name {name}"));
