@@ -104,7 +104,7 @@ fn fate(view: &View, obstacle: Option<&str>, is_withdrawn: bool) -> Failure {
     match (obstacle.map(|why| why.trim_end_matches('.')), is_withdrawn) {
         (None, true) => Failure::Interrupted(format!("interrupted, so {path} is withdrawn")),
         (None, false) => Failure::Interrupted(format!("interrupted, and {remains}")),
-        (Some(why), true) => format!("{why}, so nothing was granted").into(),
+        (Some(why), true) => format!("{why}. It is withdrawn, so nothing was granted").into(),
         (Some(why), false) => format!("{why}, so {remains}").into(),
     }
 }

@@ -22,7 +22,7 @@ pub struct Args {
     /// Why, for the requester and the audit trail
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
-    /// Do not ask first
+    /// Do not ask first. Without a terminal it never asks
     #[arg(short, long)]
     yes: bool,
 }

@@ -27,7 +27,7 @@ pub struct Args {
     /// Take back an extension that has not been approved. What was approved runs on
     #[arg(long, conflicts_with = "by")]
     withdraw: bool,
-    /// Do not ask before break-glass raises its alarm again
+    /// Do not ask before break-glass raises its alarm again. Without a terminal it never asks
     #[arg(short, long)]
     yes: bool,
 }

@@ -16,6 +16,7 @@ use crate::{
         view::View,
         wording::{describe, subjects},
     },
+    text::plain,
 };
 
 /// Show who holds what, where, and until when
@@ -74,7 +75,8 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     }
     if rows.is_empty() {
         let what = if args.pending { "No request waits for approval" } else { "Nothing is lent or scheduled" };
-        output::note(&format!("{what} in {}.", args.scope.place(&api)));
+        let whose = args.subject.as_ref().map(|subject| plain(&format!(" for {subject}"))).unwrap_or_default();
+        output::note(&format!("{what}{whose} in {}.", args.scope.place(&api)));
         return Ok(());
     }
     let now = Timestamp::now();

@@ -57,7 +57,9 @@ pub fn near_matches(subject: &Destination, views: &[View]) -> Option<String> {
     let are_accounts = |name: &str| name.starts_with("sa:") && wanted.starts_with("sa:");
     names.retain(|name| *name != wanted && !are_accounts(name) && look_alike(name, &wanted));
     let names = Some(some(names.iter().map(|name| format!("\"{name}\"")), 5)).filter(|names| !names.is_empty())?;
-    Some(plain(&format!("access is lent to {names}, which Kubernetes takes for someone other than {wanted}")))
+    Some(plain(&format!(
+        "access is lent to or asked for by {names}, which Kubernetes takes for someone other than {wanted}"
+    )))
 }
 
 /// How someone may be a member of a team. Of a team that cannot be read, both may hold.
