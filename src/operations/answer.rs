@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{
-    Failure, Lines, Outcome,
+    Failure, Lines, Outcome, bookings,
     person::may,
     stakes::Stakes,
     view::{NO_CONTROLLER, PATIENCE, View},
@@ -117,6 +117,10 @@ impl<'a> Answer<'a> {
     fn result(&self, now: &View) -> Outcome<String> {
         let summary = plain(&describe::summary(now));
         match self.decision {
+            // It may have been granted while the approver read.
+            Decision::Deny if self.view.is_active() => {
+                Ok(format!("Denied. That has ended the access that {} had.", plain(self.requester)))
+            }
             Decision::Deny => Ok("Denied.".into()),
             Decision::DenyExtension if now.status.extension().is_some_and(|it| it.denied) => {
                 Ok(format!("The extension is denied. {summary}"))
@@ -148,14 +152,16 @@ pub async fn give(
         // An objection says more, unless it is only that an edit has not been judged yet.
         let can_be_read_again = answer.is_ok() || !view.is_observed();
         if can_be_read_again && Stakes::of(api, &view, Timestamp::now()).await.digest != shown {
-            let message = "the request has changed since it was shown, so nothing was recorded: read it again";
+            let message = "the request, its roles or its policy has changed since it was shown, so nothing was recorded: read it again";
             return Err(Failure::Changed(message.into()));
         }
     }
     let answer = answer?;
     record(api, &view, answer.spec(reason)?).await?;
     let counted = view.wait(api, PATIENCE, |now| answer.is_counted(now)).await?;
-    answer.result(&counted.ok_or_else(|| format!("your answer is recorded, but {NO_CONTROLLER}"))?)
+    let counted = counted.ok_or_else(|| format!("your answer is recorded, but {NO_CONTROLLER}"))?;
+    let said = answer.result(&counted)?;
+    Ok(if decision == Decision::Approve { said + &bookings::caveat(api, &counted).await } else { said })
 }
 
 fn result_of_approval(now: &View, summary: &str) -> Outcome<String> {

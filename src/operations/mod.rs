@@ -2,6 +2,7 @@
 //! their words. Nothing here prints.
 
 pub mod answer;
+pub mod bookings;
 pub mod explain;
 pub mod extend;
 mod failure;

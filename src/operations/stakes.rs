@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::{
-    Lines,
+    Lines, bookings,
     view::View,
     wording::{calendar, describe},
 };
@@ -56,7 +56,12 @@ impl Stakes {
         let policy = (&request.policy_uid, request.needed);
         let rules = (lends.as_ref().map(|it| &it.digest), reported_risk.unwrap_or(&risk));
         let digest = digest::of_value(&(spec, end, policy, rules), 32);
-        Self { risk, lends, outlook: outlook(view, plan, now), digest }
+        let mut outlook = outlook(view, plan, now);
+        // Nothing that ends access waits for the list that this needs.
+        if request.pending && !view.is_active() {
+            outlook.extend(bookings::clash(api, view, now).await.map(|clash| ("Warning", clash)));
+        }
+        Self { risk, lends, outlook, digest }
     }
 }
 
@@ -90,12 +95,24 @@ fn outlook(view: &View, plan: &Plan, now: Timestamp) -> Lines {
         lines.push(("Starts", moment(start)));
     }
     let ends = match (waits_for_event, has_only_lengths) {
-        (false, _) => format!("{}, if it is approved now", moment(end)),
+        (false, _) => format!("{}{}", moment(end), proviso(view)),
         (true, true) => format!("at most {} after an event opens it", calendar::length(start, end)),
         (true, false) => "by its deletion triggers' calendar, and within the policy's maxDuration".into(),
     };
     lines.push(("Ends", format!("{by_event}{ends}")));
     lines
+}
+
+/// What the end that is shown depends on.
+fn proviso(view: &View) -> &'static str {
+    let Some(request) = view.status.request.as_ref().filter(|_| view.is_observed()) else {
+        return ", if it is approved now";
+    };
+    match (request.needed as usize).saturating_sub(request.approvers.len()) {
+        0 => "",
+        1 => ", if it is approved now",
+        _ => ", if it gets all its approvals now",
+    }
 }
 
 async fn read_roles(api: &Api, view: &View, plan: &Plan) -> Option<Vec<(RoleRef, Role)>> {

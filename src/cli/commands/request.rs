@@ -16,6 +16,7 @@ use crate::{
     cluster::Api,
     engine::when::state::State,
     operations::{
+        bookings,
         person::whoami,
         policies::{NONE_USABLE, breach, origin_name, read_policy, usable},
         view::{NO_CONTROLLER, PATIENCE, View},
@@ -56,6 +57,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let policy = match (read_policy(&api, name).await, args.origin.given()) {
         // Someone who may use a policy but not read it can still say what they want.
         (Err(Failure::Forbidden(_)), Some(_)) => None,
+        (Err(Failure::Forbidden(why)), None) => {
+            return Err(Failure::Forbidden(format!("{why}: `sad request` lists the policies that you may use")));
+        }
         (policy, _) => Some(policy?),
     };
     let offered = policy.as_ref().map_or(&[][..], |policy| &policy.spec.origins);
@@ -87,6 +91,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     }
     let mut interrupts = interrupts::listen()?;
     let view = terms.submit(&api, &draft, &mut interrupts).await?;
+    if let Some(clash) = bookings::clash(&api, &view, Timestamp::now()).await {
+        output::note(&format!("warning: {}.", plain(&clash)));
+    }
     if is_answered(&view) {
         return terms.report(&view);
     }
@@ -96,7 +103,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         format!("  sad approve {}", view.arguments()),
     );
     if args.no_wait {
-        output::print(&format!("{asked}\n{command}"));
+        output::say(&format!("{asked}\n{command}"));
         return Ok(());
     }
     output::note(&format!("{asked}\n{command}"));

@@ -188,3 +188,36 @@ fn neither_an_older_crd_nor_an_older_controller_drops_a_field_of_an_answer_in_si
     assert!(s.reason(&answer, "Stalled", "InvalidSpec").contains("unknown field `later`"));
     assert!(stored(&s, "page")["status"]["phase"] == "PendingApproval" && !s.can("$-alice"));
 }
+
+#[test]
+fn two_bookings_within_a_cooldown_are_not_both_promised() {
+    let s = Scene::shared();
+    policy(&s, "--cooldown 1h");
+    ask(&s, "alice", "first", "--at 2h");
+    assert!(!sad(&s, "lead", "approve first").ok().contains("cooldown"));
+    let asking = sad(&s, "alice", "request --policy $ --for 1h --at 210m --no-wait --name second");
+    assert!(asking.stderr.contains("/first is booked first"), "{asking:?}");
+    let reading = on_terminal(&s, "lead", "approve second");
+    assert!(reading.shows("Approve? [y/N]").contains("/first is booked first"));
+    assert!(reading.answer("y").1.contains("But "));
+
+    ask(&s, "alice", "sooner", "--at 30m");
+    assert!(sad(&s, "lead", "approve sooner").ok().contains("/first is booked later"));
+    for (user, name, at) in [("alice", "apart", "6h"), ("bob", "his", "2h")] {
+        ask(&s, user, name, &format!("--at {at}"));
+        assert!(!sad(&s, "lead", &format!("approve {name}")).ok().contains("cooldown"));
+    }
+}
+
+#[test]
+fn a_denial_says_that_it_has_ended_what_was_granted_while_she_read() {
+    let s = Scene::shared();
+    policy(&s, "");
+    ask(&s, "alice", "page", "");
+    let denying = on_terminal(&s, "lead", "deny page");
+    denying.shows("Deny? [y/N]");
+    sad(&s, "boss", "approve page").ok();
+    s.allowed("$-alice");
+    assert!(denying.answer("y").1.contains("That has ended the access"));
+    s.denied("$-alice");
+}
