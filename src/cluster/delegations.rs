@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{seal::Sealer, wire::Stored};
 use crate::{
-    api::DelegationSpec,
+    api::{DelegationSpec, DestinationSubject},
     digest,
     engine::{
         common::fault::{Fault, SHOWN_FAULTS},
@@ -42,6 +42,37 @@ impl Checkpoint {
     }
 }
 
+/// Of a spec that cannot be decoded, the fields by which it is found and ended. Its author could otherwise hide it from a
+/// revocation or a denial, and then undo the edit.
+fn enough_to_end(stored: &Stored) -> DelegationSpec {
+    #[derive(Default, Deserialize)]
+    #[serde(default)]
+    struct Standing {
+        policy: Option<String>,
+        requester: Option<String>,
+        suspend: bool,
+        revoked: bool,
+    }
+    // A later release may have kinds of subject that this one does not know.
+    #[derive(Default, Deserialize)]
+    #[serde(rename_all = "camelCase", default)]
+    struct Subjects {
+        destination_subjects: Vec<DestinationSubject>,
+        revoked_subjects: Vec<DestinationSubject>,
+    }
+    let Standing { policy, requester, suspend, revoked } = stored.spec().unwrap_or_default();
+    let Subjects { destination_subjects, revoked_subjects } = stored.spec().unwrap_or_default();
+    DelegationSpec {
+        policy,
+        requester,
+        suspend,
+        revoked,
+        destination_subjects,
+        revoked_subjects,
+        ..DelegationSpec::default()
+    }
+}
+
 /// Reads a delegation whose writing nobody saw. One whose spec cannot be decoded comes out invalid.
 pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
     let meta = &stored.metadata;
@@ -50,7 +81,7 @@ pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
         Err(_) if stored.set_aside.is_some() => {
             (DelegationSpec { revoked: stored.spec_text() != "{}", ..DelegationSpec::default() }, None)
         }
-        Err(error) => (DelegationSpec::default(), Some(error)),
+        Err(error) => (enough_to_end(stored), Some(error)),
     };
     let mut delegation = Delegation::new(&meta.uid, &meta.namespace, &meta.name, spec, meta.created());
     delegation.generation = meta.generation;

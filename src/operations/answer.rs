@@ -87,11 +87,16 @@ impl<'a> Answer<'a> {
     fn spec(&self, reason: Option<String>) -> Outcome<ApprovalSpec> {
         let Self { view, decision, .. } = *self;
         let policy_uid = view.status.request.as_ref().map(|request| &*request.policy_uid).filter(|uid| !uid.is_empty());
+        // An invalid spec may nest too deep for the answer to be read, and a denial counts whatever it has judged.
+        let judged_spec = match (view.plan(), decision) {
+            (None, Decision::Deny) => json!({}),
+            _ => view.stored.spec().map_err(|error| error.to_string())?,
+        };
         Ok(ApprovalSpec {
             delegation: Reference { name: view.delegation.name.clone(), uid: view.delegation.uid.to_string() },
             // A denial counts whatever has become of the policy.
             policy: Reference { name: self.policy.into(), uid: policy_uid.unwrap_or("unknown").into() },
-            judged_spec: view.stored.spec().map_err(|error| error.to_string())?,
+            judged_spec,
             shown: lends(view).filter(|_| decision == Decision::Approve).map(|lends| lends.digest.clone()),
             approver: self.me.into(),
             decision,

@@ -61,9 +61,9 @@ pub fn too_soon(policy: &str, free: Timestamp) -> Problem {
 
 /// Judges a request under the policy `name`, and notes in `state` what has been approved.
 pub(super) fn answer(case: &Case, name: &str, state: &mut State) -> (Answer, RequestStatus) {
-    let votes = Votes::under(name, case);
-    if let Some(by_whom) = votes.denial() {
-        return (Answer::Denied(Problem::new("Denied", format!("Denied by {by_whom}"))), RequestStatus::default());
+    let votes = Votes::under(name, case.delegation, case.snapshot, &case.context.budget);
+    if let Some(denial) = votes.denial() {
+        return (Answer::Denied(denial), RequestStatus::default());
     }
     let Some(policy) = case.snapshot.policies.get(name) else {
         let message = format!(

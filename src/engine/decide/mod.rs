@@ -39,6 +39,7 @@ use crate::{
 };
 use report::Extent;
 use requests::run_request;
+use votes::Votes;
 use windows::{Allowance, run};
 
 /// How long a delegation that has run into a limit waits before it is tried again.
@@ -219,15 +220,20 @@ fn judge(
     let plan = match &delegation.plan {
         Ok(plan) => plan,
         Err(faults) => {
+            let policy = delegation.spec.policy.as_deref();
+            let votes = policy.map(|policy| Votes::under(policy, delegation, snapshot, &context.budget));
+            if let Some(denial) = votes.and_then(|votes| votes.denial()) {
+                requests::mark_denied(state, denial);
+                return judge(delegation, state, snapshot, context, now);
+            }
             if state.stage == Stage::New {
                 state.stage = Stage::Unarmed;
             }
             requests::stop_following(delegation, state);
-            return Some(Verdict::stalled(
-                Phase::Invalid,
-                "the spec is invalid",
-                Problem::new("InvalidSpec", some(faults, SHOWN_FAULTS)),
-            ));
+            let problem = Problem::new("InvalidSpec", some(faults, SHOWN_FAULTS));
+            let mut verdict = Verdict::stalled(Phase::Invalid, "the spec is invalid", problem);
+            verdict.interests.extend(policy.map(|_| Interest::Approvals(delegation.uid.clone())));
+            return Some(verdict);
         }
     };
     let idle = idle(delegation);

@@ -133,9 +133,13 @@ fn unapproved(case: &Case, problem: Problem) -> Verdict {
     }
 }
 
-fn deny(case: &Case, state: &mut State, Problem { reason, message }: Problem) -> Option<Verdict> {
+pub(super) fn mark_denied(state: &mut State, Problem { reason, message }: Problem) {
     let stage = Stage::Denied { timed_out: reason == answer::TIMED_OUT, too_soon: reason == answer::TOO_SOON, message };
     *state = State { round: state.round, stage, ..State::default() };
+}
+
+fn deny(case: &Case, state: &mut State, problem: Problem) -> Option<Verdict> {
+    mark_denied(state, problem);
     judge(case.delegation, state, case.snapshot, case.context, case.now)
 }
 

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::Case;
 use crate::{
     api::{ApprovalSpec, Decision},
-    engine::spec::{approval::Approval, policy::Policy},
+    engine::{
+        common::{fault::Problem, limits::Budget},
+        spec::{approval::Approval, plan::Delegation, policy::Policy},
+        world::snapshot::Snapshot,
+    },
     text::plain,
 };
 
@@ -21,20 +24,18 @@ pub(super) struct Votes<'a> {
 
 impl<'a> Votes<'a> {
     /// The guard has checked each approver's right on the policy that the answer names, so no other answer counts.
-    pub fn under(policy: &str, case: &Case<'a>) -> Self {
-        let delegation = case.delegation;
-        let budget = &case.context.budget;
+    pub fn under(policy: &str, delegation: &'a Delegation, snapshot: &'a Snapshot, budget: &Budget) -> Self {
         // An approver of any policy, anywhere, can name this request, so passing over such an answer costs little.
-        let affordable = case.snapshot.approvals(&delegation.uid).take_while(|_| budget.spend(1));
+        let affordable = snapshot.approvals(&delegation.uid).take_while(|_| budget.spend(1));
         let relevant = affordable.filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == policy);
         let all = relevant.take_while(|_| budget.spend(ANSWER_STEPS));
         Self { all: all.collect(), requester: delegation.spec.requester.as_ref() }
     }
 
     /// Who has denied the request, and why.
-    pub fn denial(&self) -> Option<String> {
+    pub fn denial(&self) -> Option<Problem> {
         let denial = self.all.iter().find(|it| it.spec.decision == Decision::Deny)?;
-        Some(by_whom(&denial.spec))
+        Some(Problem::new("Denied", format!("Denied by {}", by_whom(&denial.spec))))
     }
 
     /// Who has denied the later end in the spec of this fingerprint, and why.

@@ -1,5 +1,6 @@
 //! The edits that end access, and keep it ended when a manifest is applied again.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Target, wait::take_back};
@@ -29,6 +30,10 @@ pub fn is_request_of(view: &View, subject: &Destination) -> bool {
     requester.is_some_and(|requester| *subject == Destination::Named(requester))
 }
 
+fn is_past_guards_limit(refusal: &impl ToString) -> bool {
+    refusal.to_string().contains("past the limit")
+}
+
 /// Sets `revoked`, whatever else is being written. On an object that is too full for that, it makes room. If
 /// there is none to be made, it deletes the object and its access, and returns `None`.
 pub async fn mark_revoked(api: &Api, view: &View) -> Outcome<Option<View>> {
@@ -37,7 +42,7 @@ pub async fn mark_revoked(api: &Api, view: &View) -> Outcome<Option<View>> {
     let ours: Vec<&str> = view.stored.metadata.has_our_finalizer().then_some(FINALIZER).into_iter().collect();
     for (attempt, metadata) in [json!({"uid": uid}), cleared(&ours), cleared(&[])].into_iter().enumerate() {
         match api.merge(&view.api_path(), &json!({"metadata": metadata, "spec": {"revoked": true}})).await {
-            Err(error) if error.is_too_large() => {}
+            Err(error) if error.is_too_large() || is_past_guards_limit(&error) => {}
             // Only its author, or an administrator, may clear its metadata.
             Err(error) if attempt > 0 && error.code() == Some(403) => break,
             Err(error) => return Err(error.into()),
@@ -90,6 +95,14 @@ impl Managers {
     }
 }
 
+/// Exactly as they are stored, however little else of the spec can be read.
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct SubjectLists {
+    destination_subjects: Value,
+    revoked_subjects: Value,
+}
+
 /// Takes one subject's access out of a delegation, or revokes it if that leaves no destination.
 pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers) -> Outcome<Option<View>> {
     let rest = |view: &View| others(view, &view.delegation.spec.destination_subjects, &target.subject);
@@ -112,18 +125,15 @@ pub async fn remove(api: &Api, view: &View, target: &Target, managers: &Managers
     };
     // A borrower can raise the generation without end, and can change these two only so many times.
     let premises = |view: &View| {
-        let spec = view.stored.spec::<Value>().unwrap_or_default();
-        vec![
-            ("/spec/destinationSubjects", spec["destinationSubjects"].clone()),
-            ("/spec/revokedSubjects", spec["revokedSubjects"].clone()),
-        ]
+        let SubjectLists { destination_subjects, revoked_subjects } = view.stored.spec().unwrap_or_default();
+        vec![("/spec/destinationSubjects", destination_subjects), ("/spec/revokedSubjects", revoked_subjects)]
     };
     let (refusal, is_full) = match view.clone().edit_while(api, premises, |view| Ok(without(view, true))).await {
         Ok(edited) if is_listed(&edited) || edited.delegation.spec.revoked => return Ok(Some(edited)),
         Ok(_) => ("revokedSubjects was not stored: upgrade with `sad install`".to_owned().into(), true),
         Err(refusal) => {
             let revoked = view.reread(api).await?.delegation.spec.revoked_subjects.len();
-            let is_full = revoked >= MAX_REVOKED || refusal.to_string().contains("past the limit");
+            let is_full = revoked >= MAX_REVOKED || is_past_guards_limit(&refusal);
             let may_be_held_back = !view.is_active() && (view.trouble().is_some() || !view.is_observed());
             if matches!(refusal, Failure::Unwritable(_)) || !(is_full || may_be_held_back) {
                 return Err(refusal);

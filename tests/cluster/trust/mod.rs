@@ -2,6 +2,7 @@
 //! holds just what `sad policy create` gives, unless a test says otherwise.
 
 mod answers;
+mod dodging;
 mod endings;
 mod extensions;
 mod identities;
