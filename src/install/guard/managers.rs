@@ -7,7 +7,8 @@
 use super::policy::{NEW_METADATA as NEW, OLD_METADATA as OLD, list_in};
 use crate::api::LAST_APPLIED;
 
-/// The API server keeps ten managers that have updated, and merges older ones under this name.
+/// The API server keeps this many managers that have updated, and merges older ones under the next name.
+const MOST_UPDATERS: usize = 10;
 const MERGED: &str = "ancient-changes";
 /// It keeps every manager that has applied. Someone who is no author may bring those up to this many.
 const MOST_APPLIERS: usize = 8;
@@ -38,9 +39,17 @@ pub fn is_claimed(field: &str, item: &str) -> String {
 }
 
 /// Whether each of the writer's own changes is claimed. She can make the API server fail at its bookkeeping, which then
-/// leaves the record as it was.
+/// leaves the record as it was. She can also have it drop her entry as it merges managers. So where it may have merged
+/// any, a change to the spec must be claimed, which only her entry can do.
 pub fn is_recorded() -> String {
-    format!("(size({new}) > 0 && {new} != {})", entries(OLD), new = entries(NEW))
+    let (new, old) = (entries(NEW), entries(OLD));
+    let merges_none = format!("size({new}.filter(it, it.operation == 'Update')) < {MOST_UPDATERS}");
+    let claims_a_change = format!(
+        "oldObject != null && ['f:revoked', 'f:suspend', 'f:destinationSubjects', 'f:revokedSubjects'].exists(item,
+        {IS_CHANGED} && {new}.exists(entry, item in {spec} && size({spec}[item]) == 0))",
+        spec = owned("entry", "spec")
+    );
+    format!("(size({new}) > 0 && {new} != {old} && ({merges_none} || ({claims_a_change})))")
 }
 
 /// Once the record is cleared, the API server does not start another.
@@ -50,8 +59,8 @@ pub fn stays_tracked() -> String {
 
 /// Whether each tool that applies the whole manifest is still on record, so that `sad prune` leaves it to that tool.
 pub fn keeps_appliers() -> String {
-    let applies_manifest = format!("'f:originSubject' in {}", owned("one", "spec"));
-    format!("{}.all(one, !({applies_manifest}) || {}.exists(other, {IS_SAME_MANAGER}))", appliers(OLD), entries(NEW))
+    let [did, does] = ["one", "other"].map(|entry| format!("'f:originSubject' in {}", owned(entry, "spec")));
+    format!("{}.all(one, !({did}) || {}.exists(other, {does} && {IS_SAME_MANAGER}))", appliers(OLD), entries(NEW))
 }
 
 /// Whether all that this write does not change has the owners that it had. Each `key` of a label or an annotation for

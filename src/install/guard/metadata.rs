@@ -27,10 +27,15 @@ fn bytes(part: &str) -> String {
 /// A part must fit. One that does not may still shrink, and may grow by a little when access is taken away.
 fn size_limit(part: &str, most: &str, stated: usize, cure: &str) -> Value {
     let (new, old) = (format!("variables.{part}_bytes"), format!("variables.old_{part}_bytes"));
+    // A write that takes a text past what is searched would seem to add millions of bytes.
+    let adds_few_characters = format!(
+        "size(variables.{part}) > {SEARCHED} && size(variables.{part}) <= size(variables.old_{part}) + {EDIT_BYTES}"
+    );
     // The first test spares ordinary objects the search.
     let expression = format!(
         "size(variables.{part}) * 6 <= {most} || {new} <= {most}
-        || (oldObject != null && ({new} <= {old} + (variables.ends ? {EDIT_BYTES} : 0) || {IS_CONTROLLER}))"
+        || (oldObject != null && ({new} <= {old} + (variables.ends ? {EDIT_BYTES} : 0)
+            || (variables.ends && {adds_few_characters}) || {IS_CONTROLLER}))"
     );
     let stated = stated / 1024;
     require(
@@ -69,8 +74,9 @@ pub fn metadata() -> Policy {
             ("most", format!("{is_approval} ? {MAX_APPROVAL_BYTES} : {MAX_SPEC_BYTES}")),
             (
                 "ends",
+                // A requester could add a destination and remove it again without end.
                 format!(
-                    "{} || {} || {} < {}",
+                    "{} || {} || (!dyn(object.spec).?policy.hasValue() && {} < {})",
                     turns_on("revoked"),
                     turns_on("suspend"),
                     destinations("object"),

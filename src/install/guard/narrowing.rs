@@ -60,7 +60,9 @@ pub fn keeps_revoked_subjects() -> String {
 fn starts_nothing() -> String {
     let has_same_subjects = format!("({TO} == {WAS_TO} && {OUT} == {WAS_OUT})");
     // Any other change could bring a request back to a spec that was once approved.
-    let shuts_out_its_requester = format!("{OUT}.exists(it, it.kind == 'User' && it.name == object.spec.requester)");
+    let account = "'system:serviceaccount:' + dyn(it)[?'namespace'].orValue(request.namespace) + ':' + it.name";
+    let user_name = format!("(it.kind == 'User' ? it.name : it.kind == 'ServiceAccount' ? {account} : '')");
+    let shuts_out_its_requester = format!("{OUT}.exists(it, {user_name} == object.spec.requester)");
     let conditions = "oldObject.?status.?conditions.orValue([])";
     let lends_already = format!("{conditions}.exists(it, it.type == 'Active' && it.status == 'True')");
     let is_judged = "oldObject.?status.?observedGeneration.orValue(0) == oldObject.metadata.generation";

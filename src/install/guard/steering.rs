@@ -27,6 +27,8 @@ const CROWD_OF_KEYS: usize = 512;
 const CROWD_OF_MANAGERS: usize = 32;
 /// The most keys that someone who is no author may bring an object up to.
 const MOST_KEYS: usize = 64;
+/// The most managers that the write that revokes may add. It may add [`MOST_KEYS`] keys.
+const MOST_NEW_MANAGERS: usize = 4;
 
 /// Whether the writer has left `labels` or `annotations` alone, but for each `key` for which `is_free` holds.
 fn keeps_keys(field: &str, is_free: &str) -> String {
@@ -53,17 +55,24 @@ fn number_of_keys(metadata: &str) -> String {
 }
 
 /// What is asked of the write that revokes, which must get through whatever anyone has written before it. It may only
-/// not have the delegation created again, which would forget the revocation.
+/// not have the delegation created again, which would forget the revocation, nor make a crowd for later writes to hide in.
 fn keeps_it_revoked() -> String {
     let keeps_syncs_keys = |field: &str| {
         let (new, old) = (map_in(NEW, field), map_in(OLD, field));
-        // `kubectl replace` rewrites that one, and it can steer nothing while `revoked` cannot be unset.
+        // `kubectl apply` and `replace` rewrite that one. At worst the next sync fails, since `revoked` cannot be unset.
         format!(
             "{new}.all(key, {new}[?key] == {old}[?key] || key == '{LAST_APPLIED}' || !{IS_A_SYNCS})
             && {old}.all(key, key in {new} || !{IS_A_SYNCS})"
         )
     };
-    format!("{} && {} && {}", keeps_syncs_keys("labels"), keeps_syncs_keys("annotations"), managers::keeps_appliers())
+    [
+        format!("{} <= {} + {MOST_KEYS}", number_of_keys(NEW), number_of_keys(OLD)),
+        format!("size({}) <= size({}) + {MOST_NEW_MANAGERS}", managers::entries(NEW), managers::entries(OLD)),
+        keeps_syncs_keys("labels"),
+        keeps_syncs_keys("annotations"),
+        managers::keeps_appliers(),
+    ]
+    .join(" && ")
 }
 
 /// Whether an update of a delegation, by someone who could not have written it, steers nothing. `revokes` says that

@@ -219,7 +219,7 @@ fn no_record_of_managers_that_she_forges_gets_the_end_of_her_request_refused() {
     alice.patch(&request, &json!({"metadata": {"managedFields": entries}}));
     responder.patch(&request, &s.yaml("spec: {suspend: true}"));
     s.denied("$-alice");
-    sad(&s, "responder", "revoke --subject $-alice").ok();
+    responder.patch(&request, &s.yaml("spec: {revoked: true}"));
     s.phase(&request, "Revoked");
 }
 

@@ -150,3 +150,49 @@ fn a_forged_record_of_managers_steers_nothing_and_keeps_out_no_revocation() {
     is_refused(client, s.yaml("metadata: {managedFields: [{}]}"));
     is_refused(client, s.yaml("metadata: {finalizers: [example.com/keep]}"));
 }
+
+#[test]
+fn no_write_passes_as_a_mutators_by_having_its_record_merged_away() {
+    let s = Scene::shared();
+    let [alice, patcher] = borrowers(&s);
+    let (request, delegation) = (super::hold(&s, "alice", "page"), s.lend("shared", &format!("{{{BOTH}}}")));
+    // Past ten managers the API server merges the oldest, and can drop the merged entry as it does so.
+    let mut early = padding("Update", 10);
+    early[0]["time"] = "2000-01-01T00:00:00Z".into();
+    let mut through_another = padding("Update", 11);
+    through_another[0]["time"] = "2000-01-01T00:00:00Z".into();
+    (through_another[1]["manager"], through_another[1]["time"]) =
+        ("ancient-changes".into(), "2998-01-01T00:00:00Z".into());
+    for (manager, entries) in [("ancient-changes", early), ("hers", through_another)] {
+        for metadata in ["labels: {example.com/app: shop}", "finalizers: [authz.sad/revoke, example.com/keep]"] {
+            let mut patch = json!({"metadata": s.yaml(metadata)});
+            patch["metadata"]["managedFields"] = json!(entries);
+            let path = |object: &Value| format!("{}?fieldManager={manager}", testbed::path_of(object).1);
+            refused(alice.call("PATCH", &path(&request), &patch), "To write metadata.");
+            refused(patcher.call("PATCH", &path(&delegation), &patch), "you need `bind`");
+        }
+    }
+}
+
+#[test]
+fn the_write_that_revokes_opens_no_way_to_have_it_pruned_and_synced_afresh() {
+    let s = Scene::shared();
+    let patcher = s.patcher("$-patcher");
+    let manifest = s.delegation("shared", &format!("{{{BOTH}}}"));
+    sync(&s, "--server-side --field-manager=argo", &manifest);
+    let notes: Value = (0..600).map(|index| (format!("note{index}"), json!(""))).collect();
+    let hollowed = |entries: &mut Vec<Value>| {
+        let sync = entries.iter_mut().find(|entry| entry["manager"] == "argo").unwrap();
+        sync["fieldsV1"] = json!({"f:metadata": {"f:annotations": {"f:note": {}}}});
+    };
+    for mut patch in [
+        json!({"metadata": {"annotations": notes}}),
+        forging(&s, "shared", |entries| entries.extend(padding("Apply", 40))),
+        forging(&s, "shared", hollowed),
+    ] {
+        patch["spec"] = json!({"revoked": true});
+        refused(patcher.try_patch(&manifest, &patch), "you need `bind`");
+    }
+    patcher.patch(&manifest, &s.yaml("{spec: {revoked: true}, metadata: {annotations: {why: INC-204}}}"));
+    s.denied("$-patcher");
+}
