@@ -2,7 +2,7 @@
 
 use futures::StreamExt;
 use serde_json::Value;
-use testbed::{RUNTIME, eventually, path_of};
+use testbed::{RUNTIME, eventually, path_of, wait_for};
 
 use super::{ask, hold, manifest, named_policy, policy, sad, stored};
 use crate::scene::{Scene, condition};
@@ -87,12 +87,15 @@ fn a_full_namespace_has_room_for_open_windows_answers_and_break_glass_and_reads_
     s.phase(&waiting, "Denied");
 
     // Those that are left are some that had no status, and some that had stalled.
-    let is_read = |request: &Value| request["status"]["phase"] == "PendingApproval";
-    let (stalled, unread): (Vec<Value>, Vec<Value>) = all(&s)
-        .into_iter()
-        .filter(|it| it["spec"]["policy"] == s.ns && it["spec"]["requester"] == s.text("$-alice") && !is_read(it))
-        .partition(|it| !condition(&it["status"], "Stalled").is_null());
-    let left = [&stalled[..2], &unread[..2]].concat();
+    flood(&s, "alice", "plain-late", 60, "{}");
+    let stalled = wait_for("two have stalled", || {
+        let is_stalled =
+            |it: &Value| it["spec"]["requester"] == s.text("$-alice") && !condition(&it["status"], "Stalled").is_null();
+        Some(all(&s).into_iter().filter(is_stalled).take(2).collect::<Vec<_>>()).filter(|two| two.len() == 2)
+    });
+    let unread = ["plain-late-58", "plain-late-59"].map(|name| stored(&s, name));
+    assert!(unread.iter().all(|it| it["status"].is_null()));
+    let left = [&stalled[..], &unread].concat();
     for request in all(&s).iter().filter(|it| it["metadata"]["name"].as_str().unwrap().starts_with("plain-")) {
         if left.iter().all(|it| it["metadata"]["uid"] != request["metadata"]["uid"]) {
             s.admin.delete(request);
