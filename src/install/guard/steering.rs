@@ -44,8 +44,10 @@ fn keeps_keys(field: &str, is_free: &str) -> String {
 fn keeps_finalizers() -> String {
     let (new, old) = (list_in(NEW, "finalizers"), list_in(OLD, "finalizers"));
     let is_by_mutator = format!("!{} && {}", is_claimed("finalizers", r#"'v:"' + name + '"'"#), is_recorded());
+    let repeats_none = format!("size({new}.filter(name, name in {old})) <= size({old})");
     format!(
-        "({new} == {old} || ({new}.all(name, name in {old} || ({is_by_mutator})) && {old}.all(name, name in {new})))"
+        "({new} == {old}
+        || ({new}.all(name, name in {old} || ({is_by_mutator})) && {old}.all(name, name in {new}) && {repeats_none}))"
     )
 }
 

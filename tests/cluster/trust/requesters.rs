@@ -184,7 +184,10 @@ fn a_request_takes_only_the_metadata_that_asking_needs() {
         request["metadata"]["name"] = "held".into();
         refused(alice.try_patch(&held, &json!({"metadata": request["metadata"]})), field);
     }
-    refused(alice.try_patch(&held, &s.yaml("metadata: {finalizers: null}")), "metadata.finalizers");
+    for finalizers in ["null", "[authz.sad/revoke, authz.sad/revoke]"] {
+        let patch = s.yaml(&format!("metadata: {{finalizers: {finalizers}}}"));
+        refused(alice.try_patch(&held, &patch), "metadata.finalizers");
+    }
     refused(alice.try_patch(&held, &s.yaml("metadata: {managedFields: [{}]}")), "metadata.managedFields");
 
     // kubectl works in both ways, and nothing that she writes keeps a request from being pruned.
