@@ -16,6 +16,7 @@ use crate::{
     },
     engine::{
         common::fault::Findings,
+        rbac::subject::Subject,
         spec::plan::{Delegation, Destination, Plan},
         when::{asked::Asked, state::State},
     },
@@ -72,11 +73,20 @@ impl View {
         self.delegation.plan.as_ref().ok()
     }
 
-    /// Those of an invalid spec too: it could be mended.
+    /// Whom it could lend to. An invalid spec is read too, since it could be mended. A request lends only to its
+    /// requester, whomever it names.
     pub fn destinations(&self) -> Vec<Destination> {
+        if let Some(requester) = self.requester() {
+            return vec![requester];
+        }
         let compile = |each| Destination::compile(each, "", &self.delegation.namespace, &mut Findings::default());
         let written = || self.delegation.spec.destination_subjects.iter().filter_map(compile).collect();
         self.plan().map_or_else(written, |plan| plan.destinations.clone())
+    }
+
+    pub fn requester(&self) -> Option<Destination> {
+        let spec = &self.delegation.spec;
+        spec.requester.as_deref().filter(|_| spec.policy.is_some()).map(Subject::user).map(Destination::Named)
     }
 
     pub fn zone(&self) -> TimeZone {

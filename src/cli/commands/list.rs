@@ -119,6 +119,10 @@ fn rows<'a>(view: &'a View, only: Option<&Destination>, teams: &[Destination]) -
     match view.plan() {
         Some(plan) if matches!(only, Some(Destination::Named(it)) if plan.is_revoked(it)) => Vec::new(),
         Some(plan) => plan.destinations.iter().filter(concerns).map(|each| row(each.to_string())).collect(),
-        None => only.is_none().then(|| row(String::new())).into_iter().collect(),
+        None => {
+            let requester = view.requester();
+            let is_shown = only.is_none() || only == requester.as_ref();
+            is_shown.then(|| row(requester.map(|it| it.to_string()).unwrap_or_default())).into_iter().collect()
+        }
     }
 }

@@ -130,7 +130,7 @@ fn reaches(view: &View, subject: &Destination, teams: &[Membership]) -> bool {
         others(view, &spec.destination_subjects, subject).is_some() || view.destinations().iter().any(includes);
     // One that has completed is included, since more rounds would resume it.
     let may_lend = !spec.revoked || view.status.binding_count > 0;
-    may_lend && (is_request_of(view, subject) || (is_destination && !is_left_out))
+    may_lend && if view.requester().is_some() { is_request_of(view, subject) } else { is_destination && !is_left_out }
 }
 
 /// Kubernetes does not say who is in a group, so every group is named.
@@ -140,7 +140,7 @@ fn report_groups(all: &[View], subject: &Destination, teams: &[Membership]) {
     for (view, plan) in
         all.iter().filter(|view| !view.status.phase.is_over()).filter_map(|view| Some((view, view.plan()?)))
     {
-        for destination in plan.destinations.iter().filter(|destination| *destination != subject) {
+        for destination in view.destinations().iter().filter(|destination| *destination != subject) {
             let through_group = match destination {
                 Destination::Team(_) => teams.iter().any(|it| it.through_group && it.team == *destination),
                 Destination::Named(Subject { kind, .. }) | Destination::Matching { kind, .. } => {

@@ -7,7 +7,7 @@ use super::{Target, wait::take_back};
 use crate::{
     api::{DestinationSubject, FINALIZER, MANAGER},
     cluster::Api,
-    engine::{common::fault::Findings, rbac::subject::Subject, spec::plan::Destination},
+    engine::{common::fault::Findings, spec::plan::Destination},
     operations::{Failure, Outcome, remarks, view::View},
     text::{plain, some},
 };
@@ -26,8 +26,7 @@ pub fn others(view: &View, all: &[DestinationSubject], subject: &Destination) ->
 
 /// Whether it is a request that `subject` has made, whomever it names as its destination.
 pub fn is_request_of(view: &View, subject: &Destination) -> bool {
-    let requester = view.delegation.spec.requester.as_deref().map(Subject::user);
-    requester.is_some_and(|requester| *subject == Destination::Named(requester))
+    view.requester().as_ref() == Some(subject)
 }
 
 fn is_past_guards_limit(refusal: &impl ToString) -> bool {

@@ -7,10 +7,7 @@ use crate::{
     cluster::{Api, resource::TEAMS, wire::Stored},
     engine::{
         common::fault::Findings,
-        rbac::{
-            identity::look_alike,
-            subject::{Subject, SubjectKind},
-        },
+        rbac::{identity::look_alike, subject::SubjectKind},
         spec::plan::Destination,
         world::team::Team,
     },
@@ -50,7 +47,6 @@ pub fn near_matches(subject: &Destination, views: &[View]) -> Option<String> {
     let mut names = BTreeSet::new();
     for view in views.iter().filter(|view| !view.status.phase.is_over() && !view.delegation.spec.revoked) {
         names.extend(view.destinations().iter().map(ToString::to_string));
-        names.extend(view.delegation.spec.requester.as_deref().map(|name| Subject::user(name).to_string()));
         let open = view.status.windows.last().filter(|window| window.end.is_none());
         // A window's record also has those who have been revoked since it opened.
         let revoked: Vec<String> = view.plan().iter().flat_map(|plan| &plan.revoked).map(ToString::to_string).collect();
