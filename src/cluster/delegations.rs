@@ -78,9 +78,6 @@ pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
     let meta = &stored.metadata;
     let (spec, error) = match stored.spec::<DelegationSpec>() {
         Ok(spec) => (spec, None),
-        Err(_) if stored.set_aside.is_some() => {
-            (DelegationSpec { revoked: stored.spec_text() != "{}", ..DelegationSpec::default() }, None)
-        }
         Err(error) => (enough_to_end(stored), Some(error)),
     };
     let mut delegation = Delegation::new(&meta.uid, &meta.namespace, &meta.name, spec, meta.created());
@@ -88,7 +85,8 @@ pub fn read(stored: &Stored, now: Timestamp) -> Delegation {
     delegation.deleting = meta.is_deleting();
     delegation.written = meta.spec_written().unwrap_or(now);
     delegation.set_aside = stored.set_aside.as_deref().cloned();
-    if let Some(error) = error {
+    delegation.is_whole = error.is_none();
+    if let Some(error) = error.filter(|_| stored.set_aside.is_none()) {
         let message =
             format!("cannot be read by this version of sad ({}): correct it, or upgrade", plain(&error.to_string()));
         delegation.plan = Err(vec![Fault { field: "spec".into(), message }]);

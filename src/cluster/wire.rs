@@ -2,7 +2,7 @@
 //! can store may fail to decode: one bad object would take its whole list with it.
 
 use jiff::Timestamp;
-use serde::{Deserialize, Deserializer, de::IgnoredAny};
+use serde::{Deserialize, Deserializer, Serialize, de::IgnoredAny};
 use serde_json::value::RawValue;
 
 use super::{
@@ -153,7 +153,7 @@ pub struct Stored {
     metadata_bytes: usize,
     spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
-    /// Why it has no spec here, but for `revoked`.
+    /// Why it has no spec here, but for `revoked`, `policy` and `requester`.
     pub set_aside: Option<Box<Problem>>,
 }
 
@@ -269,17 +269,18 @@ impl Wire for Stored {
     }
 
     fn set_aside(&mut self, problem: Problem) -> bool {
-        #[derive(Default, Deserialize)]
+        #[derive(Default, Deserialize, Serialize)]
         #[serde(default)]
         struct Ending {
             revoked: bool,
+            policy: Option<String>,
+            requester: Option<String>,
         }
         // The other kinds are left unread, so that whatever rests on one knows that it is missing.
         if self.kind != Kind::Delegation {
             return false;
         }
-        let revoked = self.spec::<Ending>().is_ok_and(|spec| spec.revoked);
-        self.spec = RawValue::from_string(r#"{"revoked":true}"#.into()).ok().filter(|_| revoked);
+        self.spec = self.spec::<Ending>().and_then(|ending| serde_json::value::to_raw_value(&ending)).ok();
         let meta = &mut self.metadata;
         let restore_point =
             Some(std::mem::take(&mut meta.annotations.restore_point)).filter(|text| text.len() <= restore::MAX_BYTES);

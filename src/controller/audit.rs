@@ -64,7 +64,7 @@ pub fn log_request(delegation: &Delegation, before: &DelegationStatus, after: &D
     else {
         return;
     };
-    if before.observed_generation != after.observed_generation {
+    if before.observed_generation != after.observed_generation && delegation.is_whole {
         let spec = plain(&clip(&serde_json::to_string(spec).unwrap_or_default(), 8_000));
         info!(target: "audit", delegation = owner, requester, policy, generation = delegation.generation, spec, "requested");
     }

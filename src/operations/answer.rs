@@ -19,6 +19,9 @@ use crate::{
     text::{count, plain},
 };
 
+/// A denial holds no copy of a larger spec.
+const MOST_DENIED_SPEC_BYTES: usize = 2_000;
+
 /// An answer that `me` can give to a request, as it was read.
 pub struct Answer<'a> {
     view: &'a View,
@@ -87,9 +90,10 @@ impl<'a> Answer<'a> {
     fn spec(&self, reason: Option<String>) -> Outcome<ApprovalSpec> {
         let Self { view, decision, .. } = *self;
         let policy_uid = view.status.request.as_ref().map(|request| &*request.policy_uid).filter(|uid| !uid.is_empty());
-        // An invalid spec may nest too deep for the answer to be read, and a denial counts whatever it has judged.
-        let judged_spec = match (view.plan(), decision) {
-            (None, Decision::Deny) => json!({}),
+        // A denial counts whatever it has judged, and the requester must have no say in whether it can be read.
+        let is_plain = view.plan().is_some() && view.stored.spec_text().len() <= MOST_DENIED_SPEC_BYTES;
+        let judged_spec = match decision {
+            Decision::Deny if !is_plain => json!({}),
             _ => view.stored.spec().map_err(|error| error.to_string())?,
         };
         Ok(ApprovalSpec {
@@ -134,7 +138,7 @@ impl<'a> Answer<'a> {
                 "the extension was approved, changed or withdrawn before your denial came. {summary}"
             ))),
             Decision::Approve if self.has_changed(now) && !has_approved(now, self.me) => Err(Failure::Changed(
-                "it has changed while you read it, so your approval does not count: read it again".into(),
+                "it changed as your approval was recorded, so that does not count unless the change is undone: read it again, and deny it if it must never be granted".into(),
             )),
             Decision::Approve => result_of_approval(now, &summary),
         }

@@ -161,9 +161,10 @@ async fn select(args: &Args, api: &Api, mut export: Option<&mut Export>) -> Outc
 fn finished_at(view: &View, now: Timestamp) -> Option<Timestamp> {
     let (meta, status) = (&view.stored.metadata, &view.status);
     (finished::is_last(status, meta.generation) && !meta.has_our_finalizer() && !meta.is_deleting()).then_some(())?;
-    // An edit that may give it more rounds has not been read, if it is past a limit.
+    // An edit that may give it more rounds has not been read, if it is past a limit. A request has only one.
     let accepted = serde_json::from_str::<Checkpoint>(&status.checkpoint).ok()?.trust.accepted_generation();
-    (status.phase != Phase::Completed || accepted == Some(meta.generation)).then_some(())?;
+    let may_resume = status.phase == Phase::Completed && view.delegation.spec.policy.is_none();
+    (!may_resume || accepted == Some(meta.generation)).then_some(())?;
     // Whoever may write it can forge its stamps, and must not keep it for ever by one that is yet to come.
     let credible = |stamp: Timestamp| if stamp > plus(now, CLOCK_ERROR) { meta.created() } else { stamp };
     // With no window to go by, the last write of any kind is all that is known.

@@ -250,7 +250,10 @@ impl Ration {
         if let Some(problem) = object.excess() {
             return Err(problem);
         }
-        let fits = u32::try_from(weight).ok().filter(|weight| u64::from(*weight) <= limits.get(Limit::ObjectBytes));
+        let limit = limits.get(Limit::ObjectBytes);
+        // An answer holds its request's spec, and a reason besides.
+        let most = if matches!(claim, Claim::Answer { .. }) { limit.saturating_add(limit / 8) } else { limit };
+        let fits = u32::try_from(weight).ok().filter(|weight| u64::from(*weight) <= most);
         let bytes = fits.ok_or_else(|| {
             let place = if namespace.is_empty() { "the cluster".into() } else { format!("namespace {namespace}") };
             let what = format!("One of the {plural} in {place} takes too much memory");

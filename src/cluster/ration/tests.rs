@@ -53,7 +53,11 @@ fn only_so_many_delegations_are_set_aside() {
         let text = json!({"kind": "SubjectAccessDelegation", "metadata": {"namespace": "a", "uid": index.to_string()}, "spec": {"reason": "why", "revoked": true}});
         let mut stored: Stored = serde_json::from_str(&text.to_string()).unwrap();
         assert_eq!(delegations.admit(&mut stored, true).kept, index < MAX_SET_ASIDE);
-        assert!(index == MAX_SET_ASIDE || (stored.set_aside.is_some() && stored.spec_text() == r#"{"revoked":true}"#));
+        assert!(
+            index == MAX_SET_ASIDE
+                || (stored.set_aside.is_some()
+                    && stored.spec_text() == r#"{"revoked":true,"policy":null,"requester":null}"#)
+        );
     }
 }
 

@@ -41,7 +41,7 @@ pub enum Matter<'a> {
     Access,
     Delegation,
     RequestBy(&'a str),
-    /// A delegation that is past a limit. Its spec is unread, so it may be one of anybody's flood.
+    /// A delegation that is past a limit, as most of a flood are.
     SetAside,
 }
 

@@ -210,31 +210,8 @@ fn judge(
         let problem = Problem::new(reason, message);
         return Some(Verdict { problems: vec![problem], ..Verdict::none(Phase::Denied, "the request is denied") });
     }
-    if let Some(problem) = &delegation.set_aside {
-        if matches!(state.stage, Stage::Completed { .. }) {
-            return Some(Verdict::none(Phase::Completed, "the window has closed"));
-        }
-        state.lose_track();
-        return Some(Verdict::stalled(Phase::Waiting, "the delegation is past a limit", problem.clone()));
-    }
-    let plan = match &delegation.plan {
-        Ok(plan) => plan,
-        Err(faults) => {
-            let policy = delegation.spec.policy.as_deref();
-            let votes = policy.map(|policy| Votes::under(policy, delegation, snapshot, &context.budget));
-            if let Some(denial) = votes.and_then(|votes| votes.denial()) {
-                requests::mark_denied(state, denial);
-                return judge(delegation, state, snapshot, context, now);
-            }
-            if state.stage == Stage::New {
-                state.stage = Stage::Unarmed;
-            }
-            requests::stop_following(delegation, state);
-            let problem = Problem::new("InvalidSpec", some(faults, SHOWN_FAULTS));
-            let mut verdict = Verdict::stalled(Phase::Invalid, "the spec is invalid", problem);
-            verdict.interests.extend(policy.map(|_| Interest::Approvals(delegation.uid.clone())));
-            return Some(verdict);
-        }
+    let (None, Ok(plan)) = (&delegation.set_aside, &delegation.plan) else {
+        return judge_without_plan(delegation, state, snapshot, context, now);
     };
     let idle = idle(delegation);
     match &context.permit {
@@ -249,6 +226,37 @@ fn judge(
         None => Some(run(&case, state, Allowance::default())),
         Some(policy) => run_request(&case, policy, state),
     }
+}
+
+/// One that is set aside or invalid lends nothing. If it is a request, it can still be denied, and stays completed.
+fn judge_without_plan(
+    delegation: &Delegation,
+    state: &mut State,
+    snapshot: &Snapshot,
+    context: &Context,
+    now: Timestamp,
+) -> Option<Verdict> {
+    let policy = delegation.spec.policy.as_deref();
+    if matches!(state.stage, Stage::Completed { .. }) && (policy.is_some() || delegation.set_aside.is_some()) {
+        return Some(Verdict::none(Phase::Completed, "the window has closed"));
+    }
+    if let Some(denial) = policy.and_then(|name| Votes::under(name, delegation, snapshot, &context.budget).denial()) {
+        requests::mark_denied(state, denial);
+        return judge(delegation, state, snapshot, context, now);
+    }
+    let mut verdict = if let Some(problem) = &delegation.set_aside {
+        state.lose_track();
+        Verdict::stalled(Phase::Waiting, "the delegation is past a limit", problem.clone())
+    } else {
+        if state.stage == Stage::New {
+            state.stage = Stage::Unarmed;
+        }
+        requests::stop_following(delegation, state);
+        let faults = delegation.plan.as_ref().err().into_iter().flatten();
+        Verdict::stalled(Phase::Invalid, "the spec is invalid", Problem::new("InvalidSpec", some(faults, SHOWN_FAULTS)))
+    };
+    verdict.interests.extend(policy.map(|_| Interest::Approvals(delegation.uid.clone())));
+    Some(verdict)
 }
 
 /// A valid delegation that may be honoured.

@@ -48,6 +48,8 @@ pub struct Delegation {
     pub plan: Result<Plan, Vec<Fault>>,
     /// Why its spec has not been read. It then has no plan, and gives no access.
     pub set_aside: Option<Problem>,
+    /// False if `spec` has only the fields by which it is found and ended.
+    pub is_whole: bool,
 }
 
 /// Tells one spec from another.
@@ -88,6 +90,7 @@ impl Delegation {
             fingerprint: fingerprint(&spec),
             plan: Plan::compile(&spec, namespace).map_err(|findings| findings.errors),
             set_aside: None,
+            is_whole: true,
             spec,
         }
     }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use testbed::{eventually, path_of};
 
-use super::{hold, policy, sad, stored};
+use super::{ask, hold, manifest, policy, sad, stored};
 use crate::{guard::refused, scene::Scene};
 
 /// The API server stores a value that nests this deep, and we cannot read it.
@@ -40,6 +40,7 @@ fn a_request_that_she_makes_unreadable_is_still_ended_in_every_way() {
         assert!(!s.can("$-alice"));
     }
     hide("kept");
+    assert!(sad(&s, "lead", "list --subject $-alice").ok().contains("kept"));
     sad(&s, "alice", "revoke kept").ok();
     eventually("it is pruned", || sad(&s, "admin", "prune --older-than 0s").ok().contains("kept deleted"));
 }
@@ -96,4 +97,64 @@ fn a_service_account_is_shut_out_of_its_request_by_either_of_its_names() {
     assert!(!revoking.stderr.contains("someone other"), "{revoking:?}");
     revoking.ok();
     s.denied(robot);
+}
+
+/// Subjects whose names hold this many commas each, which weigh far more than their text.
+fn heavy_subjects(commas: usize) -> Value {
+    (0..40).map(|index| json!({"kind": "User", "name": format!("u{index}{}", ",".repeat(commas))})).collect()
+}
+
+#[test]
+fn answering_a_heavy_request_ends_nobody_elses_access() {
+    let s = Scene::alone();
+    let _controller = s.launch().with("--limit person-spec-bytes=8Mi").start();
+    policy(&s, "");
+    hold(&s, "bob", "his");
+    let submit = |name: &str, commas: usize| {
+        let mut request = manifest(&s, "alice", name, "{}");
+        request["spec"]["revokedSubjects"] = heavy_subjects(commas);
+        s.user("$-alice").create(&request)
+    };
+    let over = submit("over", 450);
+    s.reason(&over, "Stalled", "OverLimit");
+    sad(&s, "lead", "deny over").ok();
+    s.phase(&over, "Denied");
+
+    // This one just fits, and an answer holds it and a reason.
+    let fitting = submit("fitting", 390);
+    s.phase(&fitting, "PendingApproval");
+    let reason = ",".repeat(1_000);
+    sad(&s, "lead", &format!("approve fitting --reason {reason}")).ok();
+    sad(&s, "alice", "extend fitting --by 5m").ok();
+    sad(&s, "lead", &format!("deny fitting --extension --reason {reason}")).ok();
+    sad(&s, "lead", &format!("deny fitting --reason {reason}")).ok();
+    assert!(s.can("$-bob") && !s.can("$-alice"));
+    assert_eq!(crate::outages::creations(&s, "his"), 1);
+}
+
+#[test]
+fn no_edit_keeps_a_completed_request_from_being_pruned_or_fails_anothers_revocation() {
+    let s = Scene::shared();
+    policy(&s, "--approvals 0");
+    let edits = [
+        ("invalid", s.yaml("timeZone: Nowhere/X")),
+        ("heavy", json!({"revokedSubjects": heavy_subjects(450)})),
+        ("naming", s.yaml("destinationSubjects: [{kind: User, name: $-alice}, {kind: User, name: $-bob}]")),
+    ];
+    for (name, spec) in &edits {
+        sad(&s, "alice", &format!("request --policy $ --for 3s --name {name}")).ok();
+        let request = stored(&s, name);
+        s.phase(&request, "Completed");
+        s.user("$-alice").patch(&request, &json!({"spec": spec}));
+        assert_eq!(s.status(&request)["phase"], "Completed");
+    }
+    let others = "{destinationSubjects: [{kind: User, name: $-BOB}, {kind: Group, name: 'system:authenticated'}]}";
+    s.status(&s.user("$-alice").create(&manifest(&s, "alice", "others", others)));
+    assert!(!sad(&s, "admin", "revoke --subject $-bob").ok().contains("may still hold"));
+    ask(&s, "bob", "his", "");
+    assert_eq!(sad(&s, "admin", "revoke --subject $-bob").ok().matches("Revoked").count(), 1);
+    eventually("they are pruned", || {
+        sad(&s, "admin", "prune --older-than 0s").ok();
+        edits.iter().all(|(name, _)| s.admin.reread(&manifest(&s, "alice", name, "{}")).is_none())
+    });
 }
