@@ -25,7 +25,8 @@ use crate::{
     text::plain,
 };
 
-const AT_ONCE: usize = 64;
+/// More would only queue in the API server, where each call has a time limit.
+const AT_ONCE: usize = 16;
 
 /// End access, and wait until it is gone
 #[derive(clap::Args)]
@@ -60,7 +61,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     // Every edit is made before any is waited for, and one that fails stops no other.
     let edits = futures::stream::iter(reached).map(async |view| (view, edit(&api, view, target).await));
     let edits: Vec<_> = edits.buffer_unordered(AT_ONCE).collect().await;
-    let waits = edits.into_iter().map(async |(view, edited)| {
+    let wait = async |(view, edited): (&View, Outcome<Option<View>>)| {
         let said = match edited {
             Ok(None) => Ok(Some(gone(view))),
             Ok(Some(_)) if view.status.phase.is_over() && view.is_observed() => Ok(None),
@@ -68,8 +69,11 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
             Err(failure) => Err(failure),
         };
         said.map_err(|failure| output::note(&format!("error: {}: {failure}", view.delegation.path())))
-    });
-    let mut results = futures::future::join_all(waits).await;
+    };
+    // What lends is seen through at once, and a flood of requests a few at a time.
+    let (lending, idle): (Vec<_>, Vec<_>) = edits.into_iter().partition(|(view, _)| view.is_active());
+    let mut results = futures::future::join_all(lending.into_iter().map(wait)).await;
+    results.extend(futures::stream::iter(idle).map(wait).buffer_unordered(AT_ONCE).collect::<Vec<_>>().await);
     results.sort();
     let copies = copies::of_subject(&api, &all, &target.subject).await;
     for line in results.iter().flatten().flatten() {
