@@ -116,8 +116,9 @@ fn after_etcd_is_restored_the_standby_sweeps_and_takes_over() {
     // On a busy machine the window can pass before it is in a snapshot.
     let attempt = |index: u32| {
         let spec = "{deletionTime: 3s, destinationSubjects: [{kind: User, name: $-ended}]}";
-        let (ended, snapshot) = (s.lend(&format!("ended-{index}"), spec), s.plane.snapshot());
-        (!s.copies(&ended).is_empty()).then_some((ended, snapshot))
+        let ended = s.lend(&format!("ended-{index}"), spec);
+        let (was_lent, snapshot) = (!s.copies(&ended).is_empty(), s.plane.snapshot());
+        (was_lent && !s.copies(&ended).is_empty()).then_some((ended, snapshot))
     };
     let (ended, snapshot) = (0..10).find_map(attempt).unwrap();
     s.phase(&ended, "Completed");

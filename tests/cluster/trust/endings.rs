@@ -157,17 +157,17 @@ fn uninstall_refuses_borrowed_rights_lists_what_will_go_and_leaves_no_token_and_
     let token: k8s_openapi::ByteString = serde_json::from_value(secrets[0]["data"]["token"].clone()).unwrap();
     let token = eu.plane.client(std::str::from_utf8(&token.0).unwrap());
     token.must("GET", "/api", &Value::Null);
+    // An earlier test may have left some on this control plane.
+    let rights = "get clusterroles,clusterrolebindings,rolebindings -A -l authz.sad/policy -o name";
+    let made = format!("the {} roles and bindings", hub.plane.kubectl().run(rights).ok().lines().count());
     let uninstalling = Terminal::start(&hub.plane, &sad, "uninstall");
     let listed = uninstalling.shows("Go on? [y/N]");
-    for words in
-        ["1 lent binding", "1 delegation", "1 DelegationPolicy", "the Clusters eu", "6 roles and bindings", "sad-relay"]
-    {
+    for words in ["1 lent binding", "1 delegation", "1 DelegationPolicy", "the Clusters eu", &made, "sad-relay"] {
         assert!(listed.contains(words), "{words}: {listed}");
     }
     let (code, said) = uninstalling.answer("y");
     assert!(code == 0 && said.contains("cluster/eu cleaned") && !said.contains("warning"), "{said}");
     eventually("the token is dead", || token.call("GET", "/api", &Value::Null).is_err_and(|it| it.code == 401));
     assert!(!eu.can("system:serviceaccount:sad-system:sad-hub bind clusterroles.rbac.authorization.k8s.io *"));
-    let rights = "get clusterroles,clusterrolebindings,rolebindings -A -l authz.sad/policy -o name";
     assert_eq!(hub.plane.kubectl().run(rights).ok(), "");
 }

@@ -102,8 +102,8 @@ fn a_second_tap_approves_revokes_and_breaks_glass_nowhere() {
     }
 
     // The page moves by itself, when another approver's answer adds a line.
-    s.edit(&s.object("DelegationPolicy", "/$", "{}"), "{approvals: 2}");
-    s.until(&request, "it needs two", |status| status["request"]["needed"] == 2);
+    s.edit(&s.object("DelegationPolicy", "/$", "{}"), "{approvals: 3}");
+    s.until(&request, "it needs three", |status| status["request"]["needed"] == 3);
     lead.open(&his.url(&s.text("/delegations/$/page")));
     eventually("Approve takes taps", || takes_taps(&lead, "#approve button"));
     tap_at_once(&lead, "#approve button", || {
