@@ -93,6 +93,8 @@ fn outlook(view: &View, plan: &Plan, now: Timestamp) -> Lines {
     let moment = |at| calendar::moment_from(now, at, &view.zone());
     if !waits_for_event && start > now {
         lines.push(("Starts", moment(start)));
+    } else if view.status.is_pending() && view.state().window().is_some() {
+        lines.push(("Starts", format!("at once, in the window that opened {}", moment(start))));
     }
     let ends = match (waits_for_event, has_only_lengths) {
         (false, _) => format!("{}{}", moment(end), proviso(view)),

@@ -19,7 +19,7 @@ const ANSWER_STEPS: usize = 40;
 
 pub(super) struct Votes<'a> {
     all: Vec<&'a Approval>,
-    requester: Option<&'a String>,
+    request: &'a Delegation,
 }
 
 impl<'a> Votes<'a> {
@@ -29,7 +29,7 @@ impl<'a> Votes<'a> {
         let affordable = snapshot.approvals(&delegation.uid).take_while(|_| budget.spend(1));
         let relevant = affordable.filter(|it| it.namespace == delegation.namespace && it.spec.policy.name == policy);
         let all = relevant.take_while(|_| budget.spend(ANSWER_STEPS));
-        Self { all: all.collect(), requester: delegation.spec.requester.as_ref() }
+        Self { all: all.collect(), request: delegation }
     }
 
     /// Who has denied the request, and why.
@@ -51,15 +51,17 @@ impl<'a> Votes<'a> {
         &self,
         policy: &Policy,
         spec: &str,
-        still_holds: impl Fn(&ApprovalSpec) -> bool,
+        still_holds: impl Fn(&Approval) -> bool,
     ) -> BTreeMap<String, Timestamp> {
         let mut approvers = BTreeMap::new();
         for approval in &self.all {
             let counts = approval.spec.decision == Decision::Approve
                 && *approval.spec.policy.uid == *policy.uid
                 && approval.judged.as_deref() == Some(spec)
-                && Some(&approval.spec.approver) != self.requester
-                && still_holds(&approval.spec);
+                // The garbage collector would delete one whose owner has this UID and another name.
+                && approval.spec.delegation.name == self.request.name
+                && Some(&approval.spec.approver) != self.request.spec.requester.as_ref()
+                && still_holds(approval);
             if counts {
                 let first = approvers.entry(approval.spec.approver.clone()).or_insert(approval.given);
                 *first = approval.given.min(*first);

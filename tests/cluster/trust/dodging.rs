@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use testbed::{eventually, path_of};
 
-use super::{ask, hold, manifest, policy, sad, stored};
+use super::{ask, heavy_subjects, hold, manifest, policy, sad, stored};
 use crate::{guard::refused, scene::Scene};
 
 /// The API server stores a value that nests this deep, and we cannot read it.
@@ -97,11 +97,6 @@ fn a_service_account_is_shut_out_of_its_request_by_either_of_its_names() {
     assert!(!revoking.stderr.contains("someone other"), "{revoking:?}");
     revoking.ok();
     s.denied(robot);
-}
-
-/// Subjects whose names hold this many commas each, which weigh far more than their text.
-fn heavy_subjects(commas: usize) -> Value {
-    (0..40).map(|index| json!({"kind": "User", "name": format!("u{index}{}", ",".repeat(commas))})).collect()
 }
 
 #[test]

@@ -3,6 +3,7 @@
 
 mod answers;
 mod dodging;
+mod edits;
 mod endings;
 mod extensions;
 mod identities;
@@ -11,7 +12,7 @@ mod requesters;
 mod room;
 mod steering;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use testbed::{Run, Terminal};
 
 use crate::scene::Scene;
@@ -70,10 +71,15 @@ fn sync(s: &Scene, how: &str, manifest: &Value) {
     s.plane.kubectl().feed(&format!("apply {how} -f -"), manifest.to_string().as_bytes()).ok();
 }
 
+/// Subjects whose names hold this many commas each, which weigh far more than their text.
+fn heavy_subjects(commas: usize) -> Value {
+    (0..40).map(|index| json!({"kind": "User", "name": format!("u{index}{}", ",".repeat(commas))})).collect()
+}
+
 /// Entries for `managedFields` that own nothing that matters.
 fn padding(operation: &str, number: usize) -> Vec<Value> {
     let entry = |index: usize| {
-        serde_json::json!({
+        json!({
             "manager": format!("pad{index}"), "operation": operation, "apiVersion": "authz.sad/v1alpha1", "time": "2999-01-01T00:00:00Z",
             "fieldsType": "FieldsV1", "fieldsV1": {"f:metadata": {"f:annotations": {format!("f:pad{index}"): {}}}},
         })

@@ -1,0 +1,93 @@
+//! No edit of her own request, made and then undone, gives a requester what nobody has approved.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::{manifest, policy, sad};
+use crate::{
+    requests::{answer, approval},
+    scene::{Scene, in_seconds, pass, time},
+};
+
+const VAULT: &str = "originSubject: {kind: Role, name: vault}";
+const READER: &str = "originSubject: {kind: Role, name: reader}";
+    "deletionTime: null, maxDuration: 30m, deletionTriggers: [{kind: AddSecret, value: stop}]";
+
+/// The policy `$`, which offers `vault` as well as `reader`.
+fn policy_of_two_roles(s: &Scene) {
+    s.role("vault", "get", "secrets");
+    policy(s, "--role vault");
+}
+
+fn submit(s: &Scene, name: &str, spec: &str) -> Value {
+    let request = s.user("$-alice").create(&manifest(s, "alice", name, &format!("{{{spec}}}")));
+    s.status(&request);
+    request
+}
+
+/// Returns the status, once the edit has been judged.
+fn edit(s: &Scene, request: &Value, spec: &str) -> Value {
+    s.user("$-alice").patch(request, &s.yaml(&format!("spec: {{{spec}}}")));
+    s.status(request)
+}
+
+#[test]
+fn an_approval_for_later_gives_nothing_in_a_window_that_was_opened_for_something_else() {
+    let s = Scene::shared();
+    policy_of_two_roles(&s);
+    let later = format!("{VAULT}, triggers: [{{kind: Time, value: '{}'}}]", in_seconds(86_400));
+    let now = format!("{READER}, triggers: [{{kind: Time, value: now}}]");
+    let request = submit(&s, "page", &later);
+    answer(&s, &request, "$-lead", "Approve");
+    s.phase(&request, "Waiting");
+    edit(&s, &request, &now);
+    answer(&s, &request, "$-lead", "Approve");
+    s.allowed("$-alice");
+
+    assert_eq!(edit(&s, &request, &later)["phase"], "Invalid");
+    assert!(s.reason(&request, "Ready", "WindowOpened").contains("spec.triggers"));
+    // Nor is an approver shown a start that would not hold.
+    sad(&s, "boss", "approve page").refused("has opened already");
+    s.denied("$-alice");
+    assert!(!s.can("$-alice get secrets"));
+    edit(&s, &request, &now);
+    s.allowed("$-alice");
+}
+
+#[test]
+fn an_approval_that_she_has_dodged_cannot_be_saved_for_a_later_window() {
+    let s = Scene::shared();
+    policy_of_two_roles(&s);
+    let request = submit(&s, "page", VAULT);
+    let on_its_way = approval(&s, &request, "$-lead", "Approve");
+    edit(&s, &request, READER);
+    let dodged = s.user("$-lead").create(&on_its_way);
+    s.reason(&dodged, "Ready", "Accepted");
+    pass(time(&dodged["metadata"]["creationTimestamp"]) + Duration::from_secs(2));
+    sad(&s, "boss", "approve page").ok();
+    s.allowed("$-alice");
+
+    assert_eq!(edit(&s, &request, VAULT)["phase"], "PendingApproval");
+    assert!(!s.can("$-alice get secrets"));
+    assert!(sad(&s, "lead", "approve page").ok().contains("at once, in the window that opened"));
+    s.allowed("$-alice get secrets");
+}
+
+#[test]
+fn an_answer_that_misnames_its_request_approves_nothing() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let request = submit(&s, "page", READER);
+    let misnamed = |decision: &str| {
+        let mut answer = approval(&s, &request, "$-lead", decision);
+        answer["spec"]["delegation"]["name"] = "another".into();
+        s.reason(&s.user("$-lead").create(&answer), "Ready", "Accepted");
+    };
+    misnamed("Approve");
+    assert_eq!(edit(&s, &request, "reason: look again")["phase"], "PendingApproval");
+    assert_eq!(edit(&s, &request, "reason: null")["phase"], "PendingApproval");
+    assert!(!s.can("$-alice"));
+    misnamed("Deny");
+    s.phase(&request, "Denied");
+}
