@@ -146,7 +146,11 @@ fn deny(case: &Case, state: &mut State, problem: Problem) -> Option<Verdict> {
 /// A request that an edit has put out of action sees no events. Its requester could hide a closing one that way, and
 /// then undo the edit, so a window that an event can close ends here.
 pub(super) fn stop_following(delegation: &Delegation, state: &mut State) {
-    if delegation.spec.policy.is_some() && delegation.plan.as_ref().map_or(true, |it| it.timing.closers.has_events()) {
+    // The records are of the spec that last ran, and the edit may have taken a trigger out.
+    let is_opener = |id: &String| {
+        delegation.plan.as_ref().is_ok_and(|plan| plan.timing.openers.events().any(|(trigger, _)| trigger.id == *id))
+    };
+    if delegation.spec.policy.is_some() && !state.progress.keys().all(is_opener) {
         state.lose_track();
     }
 }

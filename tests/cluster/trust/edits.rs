@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
+use testbed::eventually;
 
-use super::{manifest, policy, sad};
+use super::{heavy_subjects, manifest, policy, sad};
 use crate::{
     requests::{answer, approval},
     scene::{Scene, in_seconds, pass, time},
@@ -12,6 +13,7 @@ use crate::{
 
 const VAULT: &str = "originSubject: {kind: Role, name: vault}";
 const READER: &str = "originSubject: {kind: Role, name: reader}";
+const CLOSES_ON_EVENT: &str =
     "deletionTime: null, maxDuration: 30m, deletionTriggers: [{kind: AddSecret, value: stop}]";
 
 /// The policy `$`, which offers `vault` as well as `reader`.
@@ -90,4 +92,43 @@ fn an_answer_that_misnames_its_request_approves_nothing() {
     assert!(!s.can("$-alice"));
     misnamed("Deny");
     s.phase(&request, "Denied");
+}
+
+#[test]
+fn she_cannot_hide_a_closing_event_by_taking_its_trigger_out() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let request = submit(&s, "page", CLOSES_ON_EVENT);
+    sad(&s, "lead", "approve page").ok();
+    s.allowed("$-alice");
+    assert_eq!(edit(&s, &request, "deletionTriggers: null")["phase"], "PendingApproval");
+    s.admin.delete(&s.thing("Secret", "stop"));
+    s.barrier("Secret");
+    assert_eq!(edit(&s, &request, CLOSES_ON_EVENT)["phase"], "Completed");
+    s.denied("$-alice");
+}
+
+#[test]
+fn she_cannot_hide_a_closing_event_by_having_her_request_left_unread() {
+    let s = Scene::alone();
+    let controller = s.launch().start();
+    policy(&s, "");
+    let opens = in_seconds(8);
+    let request = submit(&s, "page", &format!("triggers: [{{kind: Time, value: '{opens}'}}], {CLOSES_ON_EVENT}"));
+    sad(&s, "lead", "approve page").ok();
+    s.phase(&request, "Waiting");
+    // Past her first hundred, what is too heavy gets no status, and nothing is kept of it.
+    let alice = s.user("$-alice");
+    for index in 0..100 {
+        let mut heavy = manifest(&s, "alice", &format!("heavy-{index}"), "{}");
+        heavy["spec"]["revokedSubjects"] = heavy_subjects(450);
+        alice.create(&heavy);
+    }
+    alice.patch(&request, &json!({"spec": {"destinationSubjects": heavy_subjects(450)}}));
+    eventually("it is left unread", || controller.metric("sad_unread_kinds") == 1.0);
+    pass(opens + Duration::from_secs(1));
+    s.admin.delete(&s.thing("Secret", "stop"));
+    s.barrier("Secret");
+    assert_eq!(edit(&s, &request, "destinationSubjects: [{kind: User, name: $-alice}]")["phase"], "Completed");
+    s.denied("$-alice");
 }

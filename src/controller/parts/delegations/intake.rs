@@ -127,11 +127,12 @@ impl Delegations {
             stored.set_aside(problem);
         }
         self.heartbeat.work_on(Some(work));
-        self.take_in(&stored, route == Route::Watch { live: true }, time);
+        self.take_in(&stored, route, time);
         self.heartbeat.work_on(None);
     }
 
-    fn take_in(&mut self, stored: &Stored, live: bool, time: &Timekeeper) {
+    fn take_in(&mut self, stored: &Stored, route: Route, time: &Timekeeper) {
+        let live = route == Route::Watch { live: true };
         let (meta, arrival) =
             (&stored.metadata, Arrival { time, live, sealer: &self.sealer, trusts_unsealed: self.trusts_unsealed });
         let (entry, before, decide) = match self.entries.get_mut(&*meta.uid) {
@@ -146,7 +147,13 @@ impl Delegations {
                 (entry, before, decide)
             }
             None => {
-                let entry = Box::new(Entry::new(stored, &arrival, self.archive.take(&meta.uid, &self.metrics)));
+                let finished = self.archive.take(&meta.uid, &self.metrics);
+                // What the watch brings, and we have not known, is new or has been left unread. A new one has no records.
+                let may_have_been_unread = route != Route::List && finished.is_none();
+                let mut entry = Box::new(Entry::new(stored, &arrival, finished));
+                if may_have_been_unread {
+                    entry.memory.state.lose_track();
+                }
                 (self.entries.entry(entry.delegation.uid.clone()).or_insert(entry), Tally::default(), true)
             }
         };
