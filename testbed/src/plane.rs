@@ -268,6 +268,11 @@ impl Plane {
         self.kubeconfig_for(&self.server, &json!({"token": self.token, "as": user}))
     }
 
+    /// The same, with what an authenticator would add as `extra`.
+    pub fn kubeconfig_with_extra(&self, user: &str, extra: &Value) -> PathBuf {
+        self.kubeconfig_for(&self.server, &json!({"token": self.token, "as": user, "as-user-extra": extra}))
+    }
+
     /// `user` is one of [`COMPONENTS`].
     pub(crate) fn kubeconfig_of_component(&self, user: &str) -> PathBuf {
         self.kubeconfig_for(&self.server, &json!({"token": format!("{}-{user}", self.token)}))

@@ -12,6 +12,9 @@ const MOST_UPDATERS: usize = 10;
 const MERGED: &str = "ancient-changes";
 /// It keeps every manager that has applied. Someone who is no author may bring those up to this many.
 const MOST_APPLIERS: usize = 8;
+/// She may bring the claims on labels and annotations up to this many. A claim need not be of a key that exists, and
+/// comparing many thousands would cost more than an expression may, which would refuse the next revocation.
+const MOST_CLAIMS: usize = 512;
 
 /// Whether the entries `one` and `other` are of the same manager.
 const IS_SAME_MANAGER: &str =
@@ -31,6 +34,11 @@ fn appliers(metadata: &str) -> String {
 fn owned(entry: &str, part: &str) -> String {
     let path = if part == "spec" { "[?'f:spec']".into() } else { format!("[?'f:metadata'][?'f:{part}']") };
     format!("{entry}.?fieldsV1{path}.orValue({{}})")
+}
+
+fn number_of_claims(metadata: &str) -> String {
+    let [labels, annotations] = ["labels", "annotations"].map(|field| owned("entry", field));
+    format!("{}.map(entry, size({labels}) + size({annotations})).sum()", entries(metadata))
 }
 
 /// Whether any manager now claims an item of a field of the metadata.
@@ -87,8 +95,10 @@ pub fn keeps_ownership(is_free_label: &str, is_free_annotation: &str) -> String 
         format!("{these}.all(one, one in {those} || ({}))", each_part.collect::<Vec<_>>().join(" && "))
     };
     let (applying, were_applying) = (appliers(NEW), appliers(OLD));
+    let (claims, old_claims) = (number_of_claims(NEW), number_of_claims(OLD));
     [
         stays_tracked(),
+        format!("({claims} <= {MOST_CLAIMS} || {claims} <= {old_claims})"),
         format!("(size({applying}) <= {MOST_APPLIERS} || size({applying}) <= size({were_applying}))"),
         is_within(&entries(NEW), &entries(OLD)),
         // A manager that has only updated removes nothing, so it makes no difference what it loses.

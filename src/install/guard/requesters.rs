@@ -11,6 +11,9 @@ use super::{
 use crate::api::{GROUP, REQUEST};
 
 const NEEDED: &str = "`update` on subjectaccessdelegations";
+/// On OpenShift a person can scope her token to a role, and so keep `patch` while she hides [`REQUEST`].
+const HAS_SCOPED_TOKEN: &str =
+    "dyn(request.userInfo).?extra[?'scopes.authorization.openshift.io'].orValue([]).exists(it, it.startsWith('role:'))";
 
 pub fn requesters() -> Policy {
     let may = |verb: &str| format!("authorizer.requestResource.check('{verb}').allowed()");
@@ -56,7 +59,7 @@ pub fn requesters() -> Policy {
         group: GROUP,
         resources: &["subjectaccessdelegations"],
         operations: &["CREATE", "UPDATE"],
-        condition: Some(format!("!{} && {}", may("update"), may(REQUEST))),
+        condition: Some(format!("!{} && ({} || {HAS_SCOPED_TOKEN})", may("update"), may(REQUEST))),
         variables: vec![
             // The condition cannot afford a third check.
             ("mayDelete", may("delete")),

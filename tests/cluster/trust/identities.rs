@@ -40,6 +40,23 @@ fn a_right_to_every_custom_resource_and_its_status_does_not_make_a_controller() 
     testbed::eventually("it is gone", || s.admin.reread(&team).is_none());
 }
 
+/// OpenShift refuses a token whatever its scopes leave out, so a requester can hide her verb `request` from the guard.
+#[test]
+fn a_token_that_is_scoped_to_a_role_is_held_to_the_job_of_a_requester() {
+    let s = Scene::shared();
+    s.patcher("$-scoped");
+    s.lend("rota", "{}");
+    let revoke = |scope: &str| {
+        let extra = json!({"scopes.authorization.openshift.io": [s.text(scope)]});
+        let kubectl = s.plane.kubectl().env("KUBECONFIG", s.plane.kubeconfig_with_extra(&s.text("$-scoped"), &extra));
+        kubectl.run(&s.text(r#"patch sad rota -n $ --type merge -p {"spec":{"revoked":true}}"#))
+    };
+    revoke("role:sad:controller:$").refused("may change only their own requests");
+    assert!(s.can("$-rota"));
+    revoke("user:full").ok();
+    s.denied("$-rota");
+}
+
 #[test]
 fn a_session_or_a_shared_name_cannot_approve_and_is_warned_when_it_asks() {
     let s = Scene::shared();

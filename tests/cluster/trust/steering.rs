@@ -152,6 +152,31 @@ fn a_forged_record_of_managers_steers_nothing_and_keeps_out_no_revocation() {
 }
 
 #[test]
+fn no_crowd_of_claims_makes_a_revocation_too_costly_to_judge() {
+    let s = Scene::shared();
+    let (patcher, responder) = (s.patcher("$-patcher"), s.patcher("$-responder"));
+    let delegation = s.lend("shared", &format!("{{{BOTH}}}"));
+    testbed::eventually("it has our finalizer", || stored(&s, "shared")["metadata"]["finalizers"].is_array());
+    // Each entry claims labels that do not exist. The API server merges the oldest two at the next manager's write.
+    let claiming = |name: &str| {
+        let claims: Value = (0..9_000).map(|index| (format!("f:{name}{index:x}"), json!({}))).collect();
+        let mut entry = padding("Update", 1).remove(0);
+        entry["manager"] = name.into();
+        entry["time"] = "2000-01-01T00:00:00Z".into();
+        entry["fieldsV1"] = json!({"f:metadata": {"f:labels": claims}});
+        entry
+    };
+    let crowding = ["a", "b"]
+        .map(|name| patcher.try_patch(&delegation, &forging(&s, "shared", |entries| entries.push(claiming(name)))));
+    patcher.patch(&delegation, &forging(&s, "shared", |entries| entries.extend(padding("Update", 10 - entries.len()))));
+    let path = format!("{}?fieldManager=responder", testbed::path_of(&delegation).1);
+    responder.must("PATCH", &path, &s.yaml("spec: {revokedSubjects: [{kind: User, name: $-patcher}]}"));
+    s.denied("$-patcher");
+    assert!(s.can("$-bob"));
+    crowding.into_iter().for_each(|write| refused(write, "you need `bind`"));
+}
+
+#[test]
 fn no_write_passes_as_a_mutators_by_having_its_record_merged_away() {
     let s = Scene::shared();
     let [alice, patcher] = borrowers(&s);
