@@ -20,7 +20,10 @@ use crate::{
     digest,
     engine::{
         rbac::{binding::RoleRef, rules::Role},
-        spec::plan::{Origin, Plan},
+        spec::{
+            plan::{Origin, Plan},
+            timing::Timing,
+        },
         time::Time,
         when::asked::Asked,
     },
@@ -89,20 +92,30 @@ fn outlook(view: &View, plan: &Plan, now: Timestamp) -> Lines {
     let timing = &plan.timing;
     let by_event = if timing.closers.has_events() { "an event, or " } else { "" };
     let waits_for_event = timing.openers.has_events() && view.state().window().is_none();
-    let has_only_lengths = timing.closers.times().all(|time| matches!(time, Time::After(_) | Time::Never));
     let moment = |at| calendar::moment_from(now, at, &view.zone());
     if !waits_for_event && start > now {
         lines.push(("Starts", moment(start)));
     } else if view.status.is_pending() && view.state().window().is_some() {
         lines.push(("Starts", format!("at once, in the window that opened {}", moment(start))));
     }
-    let ends = match (waits_for_event, has_only_lengths) {
-        (false, _) => format!("{}{}", moment(end), proviso(view)),
-        (true, true) => format!("at most {} after an event opens it", calendar::length(start, end)),
-        (true, false) => "by its deletion triggers' calendar, and within the policy's maxDuration".into(),
-    };
+    let ends = if waits_for_event { end_after_event(timing, now, moment) } else { moment(end) + proviso(view) };
     lines.push(("Ends", format!("{by_event}{ends}")));
     lines
+}
+
+/// The limits on a window that an event may open at any moment. `notAfter` says nothing of how long that lasts.
+fn end_after_event(timing: &Timing, now: Timestamp, moment: impl Fn(Timestamp) -> String) -> String {
+    let has_only_lengths = timing.closers.times().all(|time| matches!(time, Time::After(_) | Time::Never));
+    let mut limits = Vec::new();
+    match timing.natural_end(now, &|_| None) {
+        Some(end) if has_only_lengths => {
+            limits.push(format!("at most {} after an event opens it", calendar::length(now, end)));
+        }
+        None if has_only_lengths => {}
+        _ => limits.push("by its deletion triggers' calendar, and within the policy's maxDuration".into()),
+    }
+    limits.extend(timing.not_after.map(|last| format!("by {}", moment(last))));
+    limits.join(", and ")
 }
 
 /// What the end that is shown depends on.

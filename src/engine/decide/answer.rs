@@ -6,14 +6,10 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::{Case, rotas, votes::Votes};
 use crate::{
-    api::{DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
+    api::{ApprovalSpec, DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
     engine::{
         common::fault::{Fault, Problem},
-        spec::{
-            approval::{Approval, judged},
-            plan::Delegation,
-            policy::Policy,
-        },
+        spec::{approval::judged, plan::Delegation, policy::Policy},
         time::{INSTANT, SECOND, earliest, plus, whole_second},
         what::preview::{Target, preview},
         when::state::{Approved, Membership, Stage, State},
@@ -94,8 +90,6 @@ struct Hearing<'a> {
     spec: String,
     /// Whose approvals of this spec have taken effect already. A later change to a role does not void those.
     settled: Vec<String>,
-    /// Set once the window is open. Whoever approved before this time had not been shown that window.
-    stale_before: Option<Timestamp>,
     /// Why this spec's later end may not be approved.
     refusal: Option<Problem>,
     lends: OnceCell<Arc<Lends>>,
@@ -108,10 +102,7 @@ impl<'a> Hearing<'a> {
         let settled = state.approved.as_deref().filter(|it| is_by_people(it));
         // Once an extension has been approved, only a denial of the whole request ends it.
         let refusal = votes.extension_denial(&spec).filter(|_| settled.is_none());
-        let approved_since = state.approved.as_ref().and_then(|it| it.since);
         Self {
-            // After a restart, the time of an approval is known only to the second.
-            stale_before: state.window().and(approved_since).map(whole_second),
             refusal: refusal.map(|by| Problem::new(EXTENSION_DENIED, format!("The extension was denied by {by}"))),
             settled: settled.map(|it| it.approvers.clone()).unwrap_or_default(),
             lends: OnceCell::new(),
@@ -152,9 +143,6 @@ impl<'a> Hearing<'a> {
         if !breaches.is_empty() {
             return Answer::Unfit(unfit(self.name, &breaches));
         }
-        if let Some(problem) = self.changed_opening(state) {
-            return Answer::Unfit(problem);
-        }
         if earlier_end.is_none()
             && let Some(answer) = self.too_late(approved_at.unwrap_or(now), state)
         {
@@ -176,7 +164,6 @@ impl<'a> Hearing<'a> {
                 terms: terms(&delegation.spec),
                 approvers: status.approvers.clone(),
                 end,
-                since: self.approved_since(since, state),
                 membership,
             }));
             // People may approve what lies past the shift.
@@ -208,10 +195,9 @@ impl<'a> Hearing<'a> {
         if self.refusal.is_some() {
             return BTreeMap::new();
         }
-        let still_holds = |approval: &Approval| {
-            let saw_this_window = self.stale_before.is_none_or(|first| approval.given >= first);
-            let saw_these_rules = || approval.spec.shown.as_ref().is_none_or(|shown| *shown == self.lends().digest);
-            self.settled.contains(&approval.spec.approver) || (saw_this_window && saw_these_rules())
+        let still_holds = |approval: &ApprovalSpec| {
+            self.settled.contains(&approval.approver)
+                || approval.shown.as_ref().is_none_or(|shown| *shown == self.lends().digest)
         };
         let mut approvers = votes.approvers(self.policy, &self.spec, still_holds);
         // An approval that has been counted before may only have been left unread, which must end no window.
@@ -234,26 +220,6 @@ impl<'a> Hearing<'a> {
         let unasked = member_since.or(breaks_glass).map(|at| at.max(self.case.delegation.written));
         let at = by_people.or(unasked)?;
         Some(if is_armed(state) { at } else { at.max(self.policy.written) })
-    }
-
-    /// What [`Approved::since`] becomes, now that this spec has been approved `at`. It never goes back.
-    fn approved_since(&self, at: Timestamp, state: &State) -> Option<Timestamp> {
-        let at = Some(at.min(self.case.now));
-        match state.approved.as_deref() {
-            Some(earlier) if earlier.spec == self.spec => earlier.since.or(at),
-            Some(earlier) => earlier.since.max(at),
-            None => at,
-        }
-    }
-
-    /// An open window stays open whatever its triggers come to say. So an approval of other triggers would give access
-    /// at once, and not at the time that was shown. Break-glass has no approver to mislead.
-    fn changed_opening(&self, state: &State) -> Option<Problem> {
-        let opened_by = &state.window().and(state.basis.as_ref())?.openers;
-        let is_changed = *opened_by != self.case.plan.timing.openers.fingerprint();
-        let message =
-            "Its window has opened already, so spec.triggers cannot change: undo that edit, or make another request";
-        (is_changed && self.policy.approvals > 0).then(|| Problem::new("WindowOpened", message))
     }
 
     /// When it is denied for want of a first approval.

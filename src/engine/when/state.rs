@@ -78,10 +78,6 @@ pub struct Approved {
     pub approvers: Vec<String>,
     /// The latest that the window could end under that spec.
     pub end: Option<Timestamp>,
-    /// The latest time at which a version of the request has come to be approved. An older checkpoint gains it at its
-    /// first decision.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub since: Option<Timestamp>,
     /// Set if that stood in for approval.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub membership: Option<Membership>,

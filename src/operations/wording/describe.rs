@@ -82,9 +82,16 @@ pub fn next(view: &View, now: Timestamp) -> String {
         (Phase::Active, Some(end), _) if by_event => format!("until an event closes it, or {}", at(end)),
         (Phase::Active, Some(end), _) => format!("until {}", at(end)),
         (Phase::Active, None, _) => if by_event { "until an event closes it" } else { "until it is revoked" }.into(),
+        (_, _, Some(start)) if view.plan().is_some_and(may_open_sooner) => {
+            format!("once an event opens it, or else from {}", at(start))
+        }
         (_, _, Some(start)) => format!("from {}", at(start)),
         _ => "once its triggers are satisfied".into(),
     }
+}
+
+fn may_open_sooner(plan: &Plan) -> bool {
+    plan.timing.openers.mode == Mode::Any && plan.timing.openers.has_events()
 }
 
 /// One sentence on who has what, where, and when. It promises only what will come with no more ado.

@@ -55,6 +55,23 @@ fn a_request_whose_end_passes_while_it_waits_is_denied_and_not_moved_to_tomorrow
 }
 
 #[test]
+fn a_window_that_an_event_may_open_at_once_is_shown_at_its_full_length() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let (tomorrow, last) = (in_seconds(86_400), in_seconds(86_460));
+    let opens =
+        format!("triggerMode: Any, triggers: [{{kind: AddSecret, value: go}}, {{kind: Time, value: '{tomorrow}'}}]");
+    let spec = format!("{{{opens}, deletionTime: 4h, notAfter: '{last}'}}");
+    let request = s.user("$-alice").create(&manifest(&s, "alice", "page", &spec));
+    s.phase(&request, "PendingApproval");
+    let said = sad(&s, "lead", "approve page").ok();
+    assert!(said.contains("at most 4h after an event opens it, and by "), "{said}");
+    assert!(said.contains("once an event opens it, or else from "), "{said}");
+    s.thing("Secret", "go");
+    s.allowed("$-alice");
+}
+
+#[test]
 fn she_sees_the_rules_of_any_origin_and_a_change_makes_her_read_again() {
     let s = Scene::shared();
     let policy = policy(&s, "--approvals 2");
