@@ -138,7 +138,7 @@ impl<'a> Answer<'a> {
                 "the extension was approved, changed or withdrawn before your denial came. {summary}"
             ))),
             Decision::Approve if self.has_changed(now) && !has_approved(now, self.me) => Err(Failure::Changed(
-                "it changed as your approval was recorded, so that does not count unless the change is undone: read it again, and deny it if it must never be granted".into(),
+                "the request, its roles or its policy changed just as your approval was recorded, so your approval does not count as things stand: read the request again, and deny it if it must never be granted".into(),
             )),
             Decision::Approve => result_of_approval(now, &summary),
         }
@@ -181,7 +181,9 @@ fn result_of_approval(now: &View, summary: &str) -> Outcome<String> {
     let gives_nothing = now.status.phase.is_over() || now.status.extension().is_some();
     match now.trouble() {
         Some(trouble) if gives_nothing || !now.is_active() => {
-            Err(format!("your approval is recorded, but gives nothing: {}", plain(trouble)).into())
+            let is_final = now.status.phase.is_over();
+            let caveat = if is_final { "" } else { ". It will count if that changes, unless you deny the request" };
+            Err(format!("your approval is recorded, but gives nothing: {}{caveat}", plain(trouble)).into())
         }
         None if gives_nothing => Err(format!("your approval is recorded, but gives nothing. {summary}").into()),
         _ => Ok(format!("Approved. {summary}")),

@@ -6,10 +6,14 @@ use jiff::{Timestamp, tz::TimeZone};
 
 use super::{Case, rotas, votes::Votes};
 use crate::{
-    api::{ApprovalSpec, DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
+    api::{DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
     engine::{
         common::fault::{Fault, Problem},
-        spec::{approval::judged, plan::Delegation, policy::Policy},
+        spec::{
+            approval::{Approval, judged},
+            plan::Delegation,
+            policy::Policy,
+        },
         time::{INSTANT, SECOND, earliest, plus, whole_second},
         what::preview::{Target, preview},
         when::state::{Approved, Membership, Stage, State},
@@ -65,13 +69,15 @@ pub(super) fn answer(case: &Case, name: &str, state: &mut State) -> (Answer, Req
     if let Some(denial) = votes.denial() {
         return (Answer::Denied(denial), RequestStatus::default());
     }
+    let spec = judged(&case.delegation.spec);
+    votes.supersede_all_but(Some(&spec), &mut state.superseded);
     let Some(policy) = case.snapshot.policies.get(name) else {
         let message = format!(
             "spec.policy: there is no DelegationPolicy {name}, or it is stalled: `sad request` lists those that you may use"
         );
         return (Answer::Unfit(Problem::new("PolicyNotFound", message)), RequestStatus::default());
     };
-    let hearing = Hearing::new(case, name, policy, &votes, state);
+    let hearing = Hearing::new(case, name, policy, spec, &votes, state);
     let mut status = RequestStatus {
         policy_uid: policy.uid.to_string(),
         needed: policy.approvals as u32,
@@ -88,7 +94,8 @@ struct Hearing<'a> {
     policy: &'a Policy,
     /// The fingerprint of the spec as it is now.
     spec: String,
-    /// Whose approvals of this spec have taken effect already. A later change to a role does not void those.
+    /// Whose approvals of this spec have taken effect already. Neither a later change to a role voids those, nor an
+    /// edit that is undone.
     settled: Vec<String>,
     /// Why this spec's later end may not be approved.
     refusal: Option<Problem>,
@@ -96,8 +103,7 @@ struct Hearing<'a> {
 }
 
 impl<'a> Hearing<'a> {
-    fn new(case: &'a Case, name: &'a str, policy: &'a Policy, votes: &Votes, state: &State) -> Self {
-        let spec = judged(&case.delegation.spec);
+    fn new(case: &'a Case, name: &'a str, policy: &'a Policy, spec: String, votes: &Votes, state: &State) -> Self {
         let is_by_people = |it: &Approved| it.spec == spec && *it.policy == *policy.uid && it.membership.is_none();
         let settled = state.approved.as_deref().filter(|it| is_by_people(it));
         // Once an extension has been approved, only a denial of the whole request ends it.
@@ -116,7 +122,7 @@ impl<'a> Hearing<'a> {
     fn conclude(&self, votes: &Votes, state: &mut State, status: &mut RequestStatus) -> Answer {
         let Case { delegation, plan, snapshot, now, .. } = *self.case;
         let (policy, budget) = (self.policy, &*self.case.context.budget);
-        let approvers = self.approvers(votes);
+        let approvers = self.approvers(votes, state);
         let by_people = last_needed(&approvers, policy.approvals);
         status.approvers = approvers.into_keys().collect();
         if let Some(problem) = snapshot.unread_denials(&delegation.namespace, self.name) {
@@ -191,13 +197,14 @@ impl<'a> Hearing<'a> {
     }
 
     /// Whose approvals count, and when each was given.
-    fn approvers(&self, votes: &Votes) -> BTreeMap<String, Timestamp> {
+    fn approvers(&self, votes: &Votes, state: &State) -> BTreeMap<String, Timestamp> {
         if self.refusal.is_some() {
             return BTreeMap::new();
         }
-        let still_holds = |approval: &ApprovalSpec| {
-            self.settled.contains(&approval.approver)
-                || approval.shown.as_ref().is_none_or(|shown| *shown == self.lends().digest)
+        let still_holds = |approval: &Approval| {
+            let is_superseded = state.superseded.includes(&self.spec, approval.given);
+            let saw_these_rules = || approval.spec.shown.as_ref().is_none_or(|shown| *shown == self.lends().digest);
+            self.settled.contains(&approval.spec.approver) || (!is_superseded && saw_these_rules())
         };
         let mut approvers = votes.approvers(self.policy, &self.spec, still_holds);
         // An approval that has been counted before may only have been left unread, which must end no window.

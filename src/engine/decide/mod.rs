@@ -169,7 +169,7 @@ pub fn decide(
         budget.hold(verdict.interests.iter().map(Interest::size).sum::<usize>() + 2 * state.record_size());
     }
     if let Some(problem) = budget.refusal().filter(|_| !verdict.phase.is_over()) {
-        state.lose_track();
+        state.miss_events(delegation);
         // Nothing has been granted, so the decision that does grant is still the first, and is announced as such.
         state.approved = approved;
         if let Stage::Open(window) = &mut state.stage {
@@ -240,9 +240,13 @@ fn judge_without_plan(
     if matches!(state.stage, Stage::Completed { .. }) && (policy.is_some() || delegation.set_aside.is_some()) {
         return Some(Verdict::none(Phase::Completed, "the window has closed"));
     }
-    if let Some(denial) = policy.and_then(|name| Votes::under(name, delegation, snapshot, &context.budget).denial()) {
-        requests::mark_denied(state, denial);
-        return judge(delegation, state, snapshot, context, now);
+    if let Some(name) = policy {
+        let votes = Votes::under(name, delegation, snapshot, &context.budget);
+        if let Some(denial) = votes.denial() {
+            requests::mark_denied(state, denial);
+            return judge(delegation, state, snapshot, context, now);
+        }
+        votes.supersede_all_but(None, &mut state.superseded);
     }
     let mut verdict = if let Some(problem) = &delegation.set_aside {
         state.lose_track();

@@ -9,6 +9,7 @@ use crate::{
     engine::{
         common::{fault::Problem, limits::Budget},
         spec::{approval::Approval, plan::Delegation, policy::Policy},
+        when::superseded::Superseded,
         world::snapshot::Snapshot,
     },
     text::plain,
@@ -43,6 +44,15 @@ impl<'a> Votes<'a> {
         let denies = |it: &Approval| it.spec.decision == Decision::DenyExtension && it.judged.as_deref() == Some(spec);
         let denial = self.all.iter().find(|it| denies(it))?;
         Some(by_whom(&denial.spec))
+    }
+
+    /// Notes the approvals of every spec but the one of this fingerprint.
+    pub fn supersede_all_but(&self, spec: Option<&str>, superseded: &mut Superseded) {
+        for approval in self.all.iter().filter(|it| it.spec.decision == Decision::Approve) {
+            if let Some(judged) = approval.judged.as_deref().filter(|judged| Some(*judged) != spec) {
+                superseded.add(judged, approval.given);
+            }
+        }
     }
 
     /// Who has approved the spec of this fingerprint, and when each first did. `still_holds` says whether what an

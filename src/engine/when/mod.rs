@@ -9,3 +9,4 @@ pub mod forecast;
 pub mod restore;
 pub mod rounds;
 pub mod state;
+pub mod superseded;

@@ -15,6 +15,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{
     conditions,
     state::{Stage, State, Window},
+    superseded::Superseded,
 };
 use crate::engine::{
     common::limits::Budget,
@@ -209,6 +210,7 @@ impl<'a> Rounds<'a> {
 
 pub fn complete(state: &mut State, cut_short: bool) {
     state.stage = Stage::Completed { cut_short };
+    state.superseded = Superseded::default();
     // What is spent stays, so that a resumed round is not opened by the same standing condition.
     state.progress.retain(|_, progress| !progress.spent.is_empty());
     state.clear_counts();

@@ -6,9 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::superseded::Superseded;
 use crate::{
     api::ObjectKind,
-    engine::{common::limits::Budget, spec::trigger::Trigger},
+    engine::{
+        common::limits::Budget,
+        spec::{plan::Delegation, trigger::Trigger},
+    },
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -32,6 +36,9 @@ pub struct State {
     /// What was last approved, in a request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approved: Option<Box<Approved>>,
+    /// The approvals of a request that no longer count.
+    #[serde(skip_serializing_if = "Superseded::is_empty")]
+    pub superseded: Superseded,
     /// Of each event trigger, by its id.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub progress: BTreeMap<String, Progress>,
@@ -200,6 +207,14 @@ impl State {
     pub fn lose_track(&mut self) {
         self.lost_track |= !self.progress.is_empty();
         self.progress.clear();
+    }
+
+    /// For a delegation that is not being decided. It is [`Self::lose_track`], and holds for a request that has no
+    /// records yet as well: that may be approved meanwhile, and its window counts from then.
+    pub fn miss_events(&mut self, delegation: &Delegation) {
+        let closes_on_event = delegation.plan.as_ref().is_ok_and(|plan| plan.timing.closers.has_events());
+        self.lose_track();
+        self.lost_track |= closes_on_event && delegation.spec.policy.is_some();
     }
 
     /// Roughly how many bytes the records of objects take.

@@ -148,11 +148,11 @@ impl Delegations {
             }
             None => {
                 let finished = self.archive.take(&meta.uid, &self.metrics);
-                // What the watch brings, and we have not known, is new or has been left unread. A new one has no records.
-                let may_have_been_unread = route != Route::List && finished.is_none();
+                let is_news = route != Route::List && finished.is_none();
                 let mut entry = Box::new(Entry::new(stored, &arrival, finished));
-                if may_have_been_unread {
-                    entry.memory.state.lose_track();
+                // If the watch brings one that we have not known, and it has our status, it has been left unread.
+                if is_news && entry.stored.serial > 0 {
+                    entry.memory.state.miss_events(&entry.delegation);
                 }
                 (self.entries.entry(entry.delegation.uid.clone()).or_insert(entry), Tally::default(), true)
             }
