@@ -55,7 +55,7 @@ pub fn width() -> Option<usize> {
 }
 
 /// Prints a result that is a sentence, wrapped on a terminal. If that fails it goes to standard error, since it may tell
-/// of access that has been given.
+/// of a change that has been made.
 pub fn say(text: &str) {
     print(&width().map_or_else(|| text.into(), |width| wrap(text, width, "  ")));
     if FAILURE.get().is_some() {

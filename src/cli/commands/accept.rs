@@ -69,7 +69,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         };
         output::note(&format!("# {name}\n{}", yaml(&stored.spec::<Value>().unwrap_or_default())?));
         match accept(&api, *kind, stored, args.dry_run).await {
-            Ok(()) => output::print(&format!("{name} {}", if args.dry_run { "would be accepted" } else { "accepted" })),
+            Ok(()) => output::say(&format!("{name} {}", if args.dry_run { "would be accepted" } else { "accepted" })),
             Err(why) if args.all => {
                 refused = true;
                 output::note(&format!("error: {name}: {why}"));

@@ -49,7 +49,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let now = extend(&api, view, by, by_flag).await?;
     output::say(&plain(&describe::summary(&now)));
     if now.status.is_pending() {
-        output::print(&format!("{NEEDS_APPROVAL} Ask an approver to run:\n  sad approve {}", now.arguments()));
+        output::say(&format!("{NEEDS_APPROVAL} Ask an approver to run:\n  sad approve {}", now.arguments()));
     }
     check_effect(&now)
 }

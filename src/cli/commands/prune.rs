@@ -96,7 +96,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
         futures::stream::iter(&chosen).map(async |it| (it, delete(&api, it, args.dry_run).await)).buffered(AT_ONCE);
     while let Some((Chosen { name, .. }, result)) = results.next().await {
         match result {
-            Ok(true) => output::print(&format!("{name} {}", if args.dry_run { "would be deleted" } else { "deleted" })),
+            Ok(true) => output::say(&format!("{name} {}", if args.dry_run { "would be deleted" } else { "deleted" })),
             Ok(false) => output::note(&format!("{name} is left, since it has just changed or gone.")),
             Err(why) => {
                 output::note(&format!("error: {name}: {why}"));

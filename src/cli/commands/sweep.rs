@@ -76,7 +76,7 @@ pub async fn remove_all(api: &Api, doomed: &[(BindingKey, Binding)], expired: bo
                 Err(_) => tokio::time::sleep(Duration::from_millis(100 << attempts)).await,
             }
         }
-        output::print(&format!("removed {}", describe(key, binding)));
+        output::say(&format!("removed {}", describe(key, binding)));
         Ok(1)
     };
     let mut turns = Turns::default();

@@ -47,14 +47,14 @@ pub async fn apply(api: &Api, object: &Value) -> Outcome {
         after = api.replace(&path, &after).await?;
     }
     let same = before.map(|before| after["metadata"]["resourceVersion"] == *before.metadata.resource_version);
-    output::print(&format!("{name} {}", same.map_or("created", |same| if same { "unchanged" } else { "configured" })));
+    output::say(&format!("{name} {}", same.map_or("created", |same| if same { "unchanged" } else { "configured" })));
     Ok(())
 }
 
 pub async fn delete(api: &Api, object: &Value) -> Outcome {
     let (path, name) = locate(object)?;
     if api.delete(&path, Value::Null).await?.is_some() {
-        output::print(&format!("{name} deleted"));
+        output::say(&format!("{name} deleted"));
     }
     Ok(())
 }

@@ -89,11 +89,14 @@ fn output_that_cannot_be_written_is_an_error_unless_its_reader_has_gone() {
 }
 
 #[test]
-fn access_that_is_given_is_told_of_even_if_the_output_is_lost() {
+fn what_a_command_has_changed_is_told_even_if_the_output_is_lost() {
     let s = Scene::shared();
+    let run_on_full_disk = |arguments: &str| {
+        let full = File::options().write(true).open("/dev/full").unwrap();
+        s.sad().command().args(s.text(&format!("-n $ {arguments}")).split(' ')).stdout(full).output().unwrap()
+    };
     let on_full_disk = |arguments: &str| {
-        let (mut command, full) = (s.sad().command(), File::options().write(true).open("/dev/full").unwrap());
-        let run = command.args(s.text(&format!("-n $ {arguments}")).split(' ')).stdout(full).output().unwrap();
+        let run = run_on_full_disk(arguments);
         assert_eq!(run.status.code(), Some(1), "{run:?}");
         String::from_utf8_lossy(&run.stderr).into_owned()
     };
@@ -102,6 +105,16 @@ fn access_that_is_given_is_told_of_even_if_the_output_is_lost() {
         assert!(said.contains(&format!("To end it: sad revoke {name}")), "{said}");
         s.allowed(&format!("$-{name}"));
     }
+    let policy = "policy create $ --role reader --max 4h --requester $-alice --approver $-lead";
+    assert!(on_full_disk(policy).contains(&s.text("delegationpolicy/$ created")));
+    s.allowed("$-alice create subjectaccessdelegations.authz.sad");
+    s.allowed("$-lead create delegationapprovals.authz.sad");
+    super::hold(&s, "alice", "page");
+    assert!(on_full_disk("extend page --by 5m --as $-alice").contains("The later end needs approval"));
+    assert!(on_full_disk("revoke words").contains("Its access is gone"));
+    eventually("the deletion is told", || {
+        String::from_utf8_lossy(&run_on_full_disk("prune --older-than 0s").stderr).contains("words deleted")
+    });
     assert!(on_full_disk("web --listen 127.0.0.1:0").contains("the output is not whole"));
 }
 

@@ -113,7 +113,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let mut copies = bindings::marked(&api, &bindings::everywhere()).await?;
     copies.retain(|(_, binding)| binding.grant.is_copy());
     warn_of_copies(&copies);
-    output::print(match remotes_are_clean && copies.is_empty() {
+    output::say(match remotes_are_clean && copies.is_empty() {
         true => "sad is uninstalled, and no lent binding is left.",
         false => "sad is uninstalled, but some access may remain: see the warnings above.",
     });
@@ -225,7 +225,7 @@ async fn clean_remotes(api: &Api, args: &Args, connection: &Connection) -> Outco
         let left = left.unwrap_or_else(|why| Some(format!("the hub's token may still work there: {why}")));
         match left {
             Some(left) => output::note(&format!("warning: cluster {name}: {left}")),
-            None if *is_clean => output::print(&format!("cluster/{name} cleaned")),
+            None if *is_clean => output::say(&format!("cluster/{name} cleaned")),
             None => {}
         }
     }
