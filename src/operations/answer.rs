@@ -124,7 +124,9 @@ impl<'a> Answer<'a> {
     }
 
     fn result(&self, now: &View) -> Outcome<String> {
-        let summary = plain(&describe::summary(now));
+        let extension = self.view.status.extension();
+        let summary =
+            plain(&if extension.is_some() { describe::summary_with_end(now) } else { describe::summary(now) });
         match self.decision {
             // It may have been granted while the approver read.
             Decision::Deny if self.view.is_active() => {
@@ -132,7 +134,9 @@ impl<'a> Answer<'a> {
             }
             Decision::Deny => Ok("Denied.".into()),
             Decision::DenyExtension if now.status.extension().is_some_and(|it| it.denied) => {
-                Ok(format!("The extension is denied. {summary}"))
+                // It may have grown while the approver read.
+                let length = extension.map(|it| calendar::length(it.from, it.until)).unwrap_or_default();
+                Ok(format!("The extension is denied. It was for {length} more. {summary}"))
             }
             Decision::DenyExtension => Err(Failure::Changed(format!(
                 "the extension was approved, changed or withdrawn before your denial came. {summary}"
@@ -155,11 +159,13 @@ pub async fn give(
     shown: &str,
     reason: Option<String>,
 ) -> Outcome<String> {
+    let read_generation = view.delegation.generation;
     let view = view.reread(api).await?;
     let answer = Answer::new(&view, me, decision);
     if decision == Decision::Approve {
-        // An objection says more, unless it is only that an edit has not been judged yet.
-        let can_be_read_again = answer.is_ok() || !view.is_observed();
+        // An objection says more, unless it comes of an edit that she has not seen.
+        let is_edited = view.delegation.generation != read_generation && !view.status.phase.is_over();
+        let can_be_read_again = answer.is_ok() || !view.is_observed() || is_edited;
         if can_be_read_again && Stakes::of(api, &view, Timestamp::now()).await.digest != shown {
             let message = "the request, its roles or its policy has changed since it was shown, so nothing was recorded: read it again";
             return Err(Failure::Changed(message.into()));

@@ -46,7 +46,7 @@ pub async fn sections(api: &Api, view: &View, now: Timestamp) -> Vec<(String, Li
     } else if let Some(request) = status.request.as_ref().filter(|request| request.needed > 0) {
         let deadline = request.deadline.map(|at| calendar::moment_from(now, at, &view.zone())).unwrap_or_default();
         section(
-            "Approvals",
+            if request.extension.is_some() { "Approvals of the extension" } else { "Approvals" },
             vec![
                 ("Needed", request.needed.to_string()),
                 ("Given by", request.approvers.join(", ")),

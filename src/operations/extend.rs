@@ -104,7 +104,7 @@ pub async fn withdraw(api: &Api, view: View) -> Outcome<String> {
         Ok(json!(spec))
     };
     let now = judged(api, view.edit(api, change).await?).await?;
-    let summary = plain(&describe::summary(&now));
+    let summary = plain(&describe::summary_with_end(&now));
     if now.status.is_pending() {
         return Err(format!("its end is moved back, but it still waits for approval. {summary}").into());
     }

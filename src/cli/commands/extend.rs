@@ -47,7 +47,7 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     }
     let by_flag = |fault: &Fault, spec: &DelegationSpec| author::by_flag(fault, spec).replace("--for", "--by");
     let now = extend(&api, view, by, by_flag).await?;
-    output::say(&plain(&describe::summary(&now)));
+    output::say(&plain(&describe::summary_with_end(&now)));
     if now.status.is_pending() {
         output::say(&format!("{NEEDS_APPROVAL} Ask an approver to run:\n  sad approve {}", now.arguments()));
     }

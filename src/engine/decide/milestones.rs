@@ -59,10 +59,13 @@ fn of_request(&Step { delegation, state, verdict, before, after }: &Step) -> Vec
         approved.and_then(|approved| approved.membership.as_ref()).map(|it| format!("As a member of team:{}", it.team));
     let by_people = approved.filter(|it| request.needed > 0 && it.membership.is_none()).map(|it| it.approvers.clone());
     let breaks_glass = approved.is_some() && request.needed == 0 && team.is_none() && verdict.phase == Phase::Active;
-    let milestone =
-        |event| Milestone { event, version: spec.chars().take(VERSION_LENGTH).collect(), ..Milestone::default() };
+    let version: String = spec.chars().take(VERSION_LENGTH).collect();
+    let milestone = |event| Milestone { event, version: version.clone(), ..Milestone::default() };
+    // An approval can come before a status has said that it waits. Undoing an edit asks for nothing.
+    let was_approved = before.milestones.iter().any(|it| it.event == NoticeEvent::Approved && it.version == version);
+    let is_requested = request.pending || (by_people.is_some() && !was_approved);
     let mut all = Vec::new();
-    all.extend((request.pending || by_people.is_some()).then(|| milestone(NoticeEvent::Requested)));
+    all.extend(is_requested.then(|| milestone(NoticeEvent::Requested)));
     all.extend(by_people.map(|people| Milestone { people, ..milestone(NoticeEvent::Approved) }));
     all.extend(team.map(|message| Milestone { message, ..milestone(NoticeEvent::Approved) }));
     let refusal = verdict.problems.iter().find(|problem| problem.reason == EXTENSION_DENIED);

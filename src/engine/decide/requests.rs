@@ -87,7 +87,7 @@ pub(super) fn run_request(case: &Case, policy: &str, state: &mut State) -> Optio
             return deny(case, state, too_soon(policy, free));
         }
         // It was booked first, and may yet open if the other window is given back early.
-        verdict.problems.push(too_soon(policy, free));
+        verdict.problems.insert(0, too_soon(policy, free));
     }
     // A window that is suspended can be lengthened and then resumed, so it counts as well.
     if cooldown.is_some() && (verdict.awaits_storing || state.window().is_some_and(|window| window.granted)) {

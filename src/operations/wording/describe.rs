@@ -5,7 +5,10 @@ use jiff::Timestamp;
 use super::calendar;
 use crate::{
     api::{Extension, Mode, Phase},
-    engine::spec::{plan::Plan, timing::Side},
+    engine::{
+        decide::answer::{AWAITING, EXTENSION_DENIED},
+        spec::{plan::Plan, timing::Side},
+    },
     operations::view::View,
     text::some,
 };
@@ -100,15 +103,28 @@ pub fn summary(view: &View) -> String {
     let who = who(plan);
     let access = format!("{} in {}{}", what(plan), some(places(plan), 5), on(&clusters(view)));
     let when = next(view, Timestamp::now());
+    // A booking stands whatever becomes of its extension.
+    let is_sure = view.status.condition("Ready").is_none_or(|ready| {
+        ready.is_true() || (view.status.extension().is_some() && [AWAITING, EXTENSION_DENIED].contains(&&*ready.reason))
+    });
     match view.status.phase {
         _ if view.is_active() && plan.destinations.len() == 1 => format!("{who} has {access} {when}."),
         _ if view.is_active() => format!("{who} have {access} {when}."),
-        Phase::Waiting if view.trouble().is_none() && view.status.next_change != "never opens" => {
+        Phase::Waiting if is_sure && view.status.next_change != "never opens" => {
             format!("{who} will have {access} {when}.")
         }
         Phase::PendingApproval => format!("{who} asks for {access}, and has none of it until that is approved."),
         _ => format!("{access} is not lent to {who} now: see `sad explain {}`.", view.arguments()),
     }
+}
+
+/// The same, for when its end has just moved. The summary of a booking gives only its start.
+pub fn summary_with_end(view: &View) -> String {
+    let is_booked = view.status.phase == Phase::Waiting && view.status.next_start.is_some();
+    let asked = || view.extent(Timestamp::now())?.1;
+    let end = view.status.extension().map(|extension| extension.from).or_else(asked).filter(|_| is_booked);
+    let ends = end.map(|end| format!(" It ends by {}.", calendar::moment(end, &view.zone())));
+    summary(view) + &ends.unwrap_or_default()
 }
 
 /// The later end that it asks for, and what has become of that.
@@ -141,6 +157,9 @@ pub fn state(view: &View, now: Timestamp) -> String {
         (Phase::PendingApproval, ..) if status.is_pending() => "needs approval".into(),
         (Phase::PendingApproval, ..) => "held back".into(),
         (Phase::Waiting, ..) if status.condition("Stalled").is_some() => "stalled".into(),
+        (Phase::Waiting, _, Some(start)) if status.is_pending() => {
+            format!("in {}, asks more", calendar::length(now, start))
+        }
         (Phase::Waiting, _, Some(start)) => format!("in {}", calendar::length(now, start)),
         (phase, ..) => phase.name().to_lowercase(),
     }

@@ -130,5 +130,5 @@ async fn lengthen(reader: &Reader, view: &View, by: &str) -> Result<String, Refu
         other => other?,
     };
     check_effect(&now)?;
-    Ok(if now.status.is_pending() { NEEDS_APPROVAL.into() } else { describe::summary(&now) })
+    Ok(if now.status.is_pending() { NEEDS_APPROVAL.into() } else { describe::summary_with_end(&now) })
 }

@@ -29,14 +29,20 @@ fn an_extension_is_denied_or_withdrawn_while_the_approved_hour_runs_on() {
     sad(&s, "alice", "extend page --withdraw").refused("has no extension to withdraw");
 
     sad(&s, "alice", "extend page --by 30m").ok();
+    let reading = on_terminal(&s, "lead", "approve page");
+    reading.shows("Approve? [y/N]");
     assert!(sad(&s, "alice", "extend page --withdraw").ok().contains("The extension is withdrawn"));
+    assert!(reading.answer("y").1.contains("has changed since it was shown"));
     ends_at(end);
+    let milestones = s.status(&request)["milestones"].take();
+    assert_eq!(milestones.as_array().unwrap().iter().filter(|it| it["event"] == "Requested").count(), 2);
 
     sad(&s, "alice", "extend page --by 30m").ok();
     let denying = on_terminal(&s, "lead", "deny page");
     assert!(denying.shows("Deny? [y/N]").contains(&s.text("A full denial ends the access that $-alice has now")));
     assert!(denying.answer("n").1.contains("pass --extension"));
-    assert!(sad(&s, "lead", "deny page --extension --reason Finish").ok().contains("30m more, until"));
+    let said = sad(&s, "lead", "deny page --extension --reason Finish").ok();
+    assert!(said.contains("30m more, until") && said.contains("It was for 30m more"), "{said}");
     assert_eq!(s.reason(&request, "Ready", "ExtensionDenied"), s.text("The extension was denied by $-lead: Finish"));
     sad(&s, "boss", "approve page").refused("The extension was denied");
     crate::requests::answer(&s, &request, "$-boss", "Approve");
@@ -67,6 +73,23 @@ fn a_booked_window_stays_approved_while_its_extension_waits() {
     assert_eq!((time(&status["windowStart"]), time(&status["windowEnd"])), (start, start + MINUTE * 60));
     sad(&s, "lead", "approve page").ok();
     assert_eq!(time(&s.status(&request)["windowEnd"]), start + MINUTE * 90);
+}
+
+#[test]
+fn extending_a_booking_says_that_it_stands_and_when_it_ends() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let request = ask(&s, "alice", "page", "--at 2h");
+    sad(&s, "lead", "approve page").ok();
+    let start = time(&s.phase(&request, "Waiting")["nextStart"]);
+    let promises = |said: String, minutes: u32| {
+        let end = (start + MINUTE * minutes).strftime("%F %H:%M").to_string();
+        let (promise, ends) = said.split_once("It ends by").expect(&said);
+        assert!(promise.contains("will have Role/reader") && ends.contains(&end), "{end}: {said}");
+    };
+    promises(sad(&s, "alice", "extend page --by 30m").ok(), 60);
+    assert!(sad(&s, "lead", "list --pending").ok().contains("asks more"));
+    promises(sad(&s, "lead", "approve page").ok(), 90);
 }
 
 #[test]
