@@ -6,6 +6,7 @@ use crate::{
     engine::{common::fault::Fault, spec::timing::cap, time::Length},
     operations::{
         extend::{NEEDS_APPROVAL, RAISES_ALARM, check_effect, extend, withdraw},
+        person::whoami,
         view::View,
         wording::describe,
     },
@@ -35,6 +36,12 @@ pub struct Args {
 pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     let api = connection.open().await?;
     let view = View::fetch(&api, &args.name).await?;
+    if let Some(requester) = &view.delegation.spec.requester
+        && *requester != whoami(&api).await?.name
+    {
+        let (path, requester) = (view.delegation.path(), plain(requester));
+        return Err(format!("{path} can be changed only by its requester: ask {requester}").into());
+    }
     let Some(by) = args.by else {
         output::say(&withdraw(&api, view).await?);
         return Ok(());

@@ -111,7 +111,7 @@ async fn edit(api: &Api, view: &View, target: &Target) -> Outcome<Option<View>> 
             if view.status.phase.is_over() && view.is_observed() {
                 return Ok(Some(view.clone()));
             }
-            end_as_approver(api, view).await?.map(|_| None).ok_or(refusal)
+            end_as_approver(api, view, refusal).await.map(|_| None)
         }
         Ok(Some(edited)) => {
             managers.remind(view);

@@ -15,6 +15,7 @@ use crate::{
     api::{Decision, DestinationSubject},
     cluster::Api,
     engine::spec::plan::Destination,
+    text::plain,
 };
 
 /// A subject, as it is written in a spec and as it is compared.
@@ -33,23 +34,26 @@ pub async fn revoke(api: &Api, view: &View) -> Outcome<String> {
         }
         Ok(None) => wait::gone(view),
         Err(Failure::Unwritable(why)) => return Err(wait::stop_for_now(api, view, None, &why).await),
-        Err(refusal @ (Failure::Forbidden(_) | Failure::Refused(_))) => {
-            end_as_approver(api, view).await?.ok_or(refusal)?
-        }
+        Err(refusal @ (Failure::Forbidden(_) | Failure::Refused(_))) => end_as_approver(api, view, refusal).await?,
         Err(failure) => return Err(failure),
     };
     let remains = |left| format!("{} is revoked, and its own bindings are gone, but {left}", view.delegation.path());
     copies::of_delegation(api, view).await.map_or(Ok(said), |left| Err(remains(left).into()))
 }
 
-/// An approver who may not patch a request ends it by a denial. `None` for anyone else.
-pub async fn end_as_approver(api: &Api, view: &View) -> Outcome<Option<String>> {
-    let Some(policy) = &view.delegation.spec.policy else { return Ok(None) };
-    if missing_right(api, policy, &view.delegation.namespace).await?.is_some() {
-        return Ok(None);
+/// An approver who may not patch a request ends it by a denial. Anyone else gets the `refusal` of her patch.
+pub async fn end_as_approver(api: &Api, view: &View, refusal: Failure) -> Outcome<String> {
+    let Some(policy) = &view.delegation.spec.policy else { return Err(refusal) };
+    if let Some(right) = missing_right(api, policy, &view.delegation.namespace).await? {
+        return Err(match refusal {
+            Failure::Forbidden(why) => {
+                Failure::Forbidden(format!("{why}, or to end it as an approver, {}", plain(&right)))
+            }
+            other => other,
+        });
     }
     let me = whoami(api).await?.name;
     give(api, view, &me, Decision::Deny, "", None).await?;
     remarks::note(&format!("As an approver, you have ended {} by a denial.", view.delegation.path()));
-    Ok(Some(wait::gone(view)))
+    Ok(wait::gone(view))
 }

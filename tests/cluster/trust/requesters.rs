@@ -25,6 +25,10 @@ fn a_requester_ends_only_her_own_access() {
         }
     }
     sad(&s, "alice", "revoke --subject $-bob").refused(ONLY_HERS);
+    sad(&s, "alice", "extend his --by 5m").refused(&s.text("only by its requester: ask $-bob"));
+    s.bind("elsewhere", "ClusterRole/sad:approver", "{kind: User, name: $-other}");
+    s.allowed("$-other create delegationapprovals.authz.sad");
+    sad(&s, "other", "revoke his").refused("or to end it as an approver, `approve` on the DelegationPolicy");
     hold(&s, "alice", "hers");
     sad(&s, "alice", "revoke hers").ok();
     s.denied("$-alice");
