@@ -94,6 +94,9 @@ pub async fn run(args: &Args, connection: &Connection) -> Outcome {
     if let Some(clash) = bookings::clash(&api, &view, Timestamp::now()).await {
         output::note(&format!("warning: {}.", plain(&clash)));
     }
+    if view.is_break_glass() {
+        output::note("note: this is break-glass, and raises an alarm.");
+    }
     if is_answered(&view) {
         return terms.report(&view);
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use testbed::{calendar::second, eventually};
 
-use super::{ask, hold, on_terminal, policy, sad};
+use super::{ask, hold, on_terminal, policy, sad, stored};
 use crate::{
     rotas::OnCall,
     scene::{Scene, time},
@@ -129,7 +129,9 @@ fn staying_past_a_shift_waits_for_approvers() {
 fn she_is_told_before_an_extension_raises_the_alarm_again() {
     let s = Scene::shared();
     policy(&s, "--approvals 0");
-    let request = ask(&s, "alice", "glass", "");
+    let asking = sad(&s, "alice", "request --policy $ --for 1h --name glass");
+    assert!(asking.code == 0 && asking.stderr.contains("raises an alarm"), "{asking:?}");
+    let request = stored(&s, "glass");
     for (reply, code, generation) in [("n", 1, 1), ("y", 0, 2)] {
         let extending = on_terminal(&s, "alice", "extend glass --by 5m");
         assert!(extending.shows("Extend? [y/N]").contains("raises the alarm again"));
