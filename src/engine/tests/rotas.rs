@@ -55,8 +55,8 @@ impl Rig {
     }
 
     fn approve(&mut self, seconds: i64) {
-        let reference = |uid: &str| json!({"name": uid, "uid": uid});
-        let spec = json!({"delegation": reference("uid"), "policy": reference("p"), "judgedSpec": self.delegation.spec, "approver": "lead", "decision": "Approve"});
+        let (request, policy) = (json!({"name": self.delegation.name, "uid": "uid"}), json!({"name": "p", "uid": "p"}));
+        let spec = json!({"delegation": request, "policy": policy, "judgedSpec": self.delegation.spec, "approver": "lead", "decision": "Approve"});
         let approval = Approval::new(serde_json::from_value(spec).unwrap(), "dev", t(seconds));
         self.snapshot.set_approval(&"uid".into(), &"a".into(), Some(approval.into()));
     }
