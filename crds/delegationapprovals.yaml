@@ -90,7 +90,7 @@ spec:
                 maxLength: 1024
                 type: string
               shown:
-                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals change before the request has all that it needs, this approval no longer counts.
+                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules, the window or the number of approvals change before the request has all that it needs, this approval no longer counts.
                 maxLength: 64
                 minLength: 1
                 type: string

@@ -846,7 +846,7 @@ spec:
                     description: "While it waits for approval: what it would lend as things stand."
                     properties:
                       digest:
-                        description: It changes with any rule of any of the roles, listed or not, and with the number of approvals needed.
+                        description: It changes with any rule of any of the roles, listed or not, with the number of approvals needed, and with a window that an earlier version has opened.
                         type: string
                       moreRoles:
                         description: How many more roles there was no room to list.

@@ -1778,7 +1778,7 @@ spec:
                     description: "While it waits for approval: what it would lend as things stand."
                     properties:
                       digest:
-                        description: It changes with any rule of any of the roles, listed or not, and with the number of approvals needed.
+                        description: It changes with any rule of any of the roles, listed or not, with the number of approvals needed, and with a window that an earlier version has opened.
                         type: string
                       moreRoles:
                         description: How many more roles there was no room to list.
@@ -2224,7 +2224,7 @@ spec:
                 maxLength: 1024
                 type: string
               shown:
-                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals change before the request has all that it needs, this approval no longer counts.
+                description: The request's `status.request.lends.digest`, as the approver saw it. If the rules, the window or the number of approvals change before the request has all that it needs, this approval no longer counts.
                 maxLength: 64
                 minLength: 1
                 type: string

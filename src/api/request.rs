@@ -80,8 +80,8 @@ pub struct ApprovalSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = super::MAX_REASON))]
     pub reason: Option<String>,
-    /// The request's `status.request.lends.digest`, as the approver saw it. If the rules or the number of approvals
-    /// change before the request has all that it needs, this approval no longer counts.
+    /// The request's `status.request.lends.digest`, as the approver saw it. If the rules, the window or the number of
+    /// approvals change before the request has all that it needs, this approval no longer counts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 64))]
     pub shown: Option<String>,

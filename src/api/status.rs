@@ -224,7 +224,8 @@ pub struct Extension {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Lends {
-    /// It changes with any rule of any of the roles, listed or not, and with the number of approvals needed.
+    /// It changes with any rule of any of the roles, listed or not, with the number of approvals needed, and with a
+    /// window that an earlier version has opened.
     pub digest: String,
     /// The roles.
     #[serde(skip_serializing_if = "Vec::is_empty")]

@@ -4,9 +4,10 @@ use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
 
 use jiff::{Timestamp, tz::TimeZone};
 
-use super::{Case, rotas, votes::Votes};
+use super::{Case, requests::watches_for_close, rotas, votes::Votes};
 use crate::{
     api::{DelegationSpec, Extension, Lends, Mode, RequestStatus, Trigger},
+    digest,
     engine::{
         common::fault::{Fault, Problem},
         spec::{
@@ -28,6 +29,8 @@ pub const TIMED_OUT: &str = "ApprovalTimedOut";
 pub const TOO_SOON: &str = "Cooldown";
 /// The reason of a request whose later end has been refused.
 pub const EXTENSION_DENIED: &str = "ExtensionDenied";
+/// The reason of a request whose edit leaves it no window to approve.
+const WINDOW_PASSED: &str = "WindowPassed";
 
 pub enum Answer {
     Denied(Problem),
@@ -97,6 +100,10 @@ struct Hearing<'a> {
     /// Whose approvals of this spec have taken effect already. Neither a later change to a role voids those, nor an
     /// edit that is undone.
     settled: Vec<String>,
+    /// When those took effect. The same people may have older approvals of it, which must not move its window.
+    settled_at: Option<Timestamp>,
+    /// When the round was armed, or its window was due, that another version has begun and this one would take over.
+    inherited_round: Option<Timestamp>,
     /// Why this spec's later end may not be approved.
     refusal: Option<Problem>,
     lends: OnceCell<Arc<Lends>>,
@@ -111,6 +118,8 @@ impl<'a> Hearing<'a> {
         Self {
             refusal: refusal.map(|by| Problem::new(EXTENSION_DENIED, format!("The extension was denied by {by}"))),
             settled: settled.map(|it| it.approvers.clone()).unwrap_or_default(),
+            settled_at: settled.and_then(|it| it.since),
+            inherited_round: inherited_round(&case.delegation.spec, state),
             lends: OnceCell::new(),
             case,
             name,
@@ -123,7 +132,7 @@ impl<'a> Hearing<'a> {
         let Case { delegation, plan, snapshot, now, .. } = *self.case;
         let (policy, budget) = (self.policy, &*self.case.context.budget);
         let approvers = self.approvers(votes, state);
-        let by_people = last_needed(&approvers, policy.approvals);
+        let by_people = last_needed(&approvers, policy.approvals).map(|at| at.max(self.settled_at.unwrap_or(at)));
         status.approvers = approvers.into_keys().collect();
         if let Some(problem) = snapshot.unread_denials(&delegation.namespace, self.name) {
             budget.refuse(problem.clone());
@@ -170,6 +179,7 @@ impl<'a> Hearing<'a> {
                 terms: terms(&delegation.spec),
                 approvers: status.approvers.clone(),
                 end,
+                since: Some(since),
                 membership,
             }));
             // People may approve what lies past the shift.
@@ -192,7 +202,12 @@ impl<'a> Hearing<'a> {
         self.lends.get_or_init(|| {
             let here = [Target { name: "", snapshot: Some(snapshot) }];
             let targets = if delegation.spec.clusters.is_some() { &context.remotes[..] } else { &here };
-            Arc::new(preview(plan, self.policy.approvals, snapshot, targets, &context.budget))
+            let mut lends = preview(plan, self.policy.approvals, snapshot, targets, &context.budget);
+            // While an approver reads this version, the requester can go back to the other and have it open.
+            if let Some(round) = self.inherited_round {
+                lends.digest = digest::of_value(&(&lends.digest, round), 32);
+            }
+            Arc::new(lends)
         })
     }
 
@@ -243,7 +258,7 @@ impl<'a> Hearing<'a> {
         // One that was booked before is not lost by an edit that can be undone.
         Some(if is_armed(state) {
             let message = "The window that this edit asks for has passed. A time of day counts from when the request was made, so write a date";
-            Answer::Unfit(Problem::new("WindowPassed", message))
+            Answer::Unfit(Problem::new(WINDOW_PASSED, message))
         } else {
             Answer::Denied(Problem::new(
                 TIMED_OUT,
@@ -286,6 +301,9 @@ impl<'a> Hearing<'a> {
             let message = "It is suspended, so an approval would give no access: make another request";
             return Answer::Unapproved(Problem::new("Suspended", message));
         }
+        if let Some(why) = self.why_window_cannot_resume(state) {
+            return Answer::Unapproved(Problem::new(WINDOW_PASSED, why));
+        }
         if let Some(free) = self.case.cooldown_end(state)
             && !plan.timing.openers.has_events()
             && start < free
@@ -294,6 +312,24 @@ impl<'a> Hearing<'a> {
         }
         self.offer(status);
         Answer::Unapproved(self.awaiting(status))
+    }
+
+    /// A request has one window. If that is open, this is why an approval would only end it.
+    fn why_window_cannot_resume(&self, state: &State) -> Option<&'static str> {
+        let Case { delegation, plan, now, .. } = *self.case;
+        state.window()?;
+        let (_, end) = self.case.asked(state).extent(now);
+        if plan.timing.closers.has_events() && (state.lost_track || watches_for_close(delegation, state)) {
+            Some("An event may close its window unseen while it waits for approval: make another request")
+        } else if plan.timing.not_before.is_some_and(|first| first > now) {
+            Some(
+                "Its window has opened already, so spec.notBefore cannot put it off: undo that edit, or make another request",
+            )
+        } else if end.is_some_and(|end| end <= now) {
+            Some("The end that this edit asks for has passed: undo that edit, or make another request")
+        } else {
+            None
+        }
     }
 
     fn offer(&self, status: &mut RequestStatus) {
@@ -310,6 +346,17 @@ impl<'a> Hearing<'a> {
 
 fn is_armed(state: &State) -> bool {
     state.basis.is_some()
+}
+
+/// See [`Hearing::inherited_round`]. An extension inherits nothing: its approver is shown the window that it lengthens.
+fn inherited_round(spec: &DelegationSpec, state: &State) -> Option<Timestamp> {
+    let in_force = state.approved.as_ref()?;
+    match &state.stage {
+        _ if in_force.terms == terms(spec) => None,
+        Stage::Waiting { armed } => Some(*armed),
+        Stage::Open(window) => Some(window.due),
+        _ => None,
+    }
 }
 
 /// When the last of the approvals that are needed was given.

@@ -146,11 +146,16 @@ fn deny(case: &Case, state: &mut State, problem: Problem) -> Option<Verdict> {
 /// A request that an edit has put out of action sees no events. Its requester could hide a closing one that way, and
 /// then undo the edit, so a window that an event can close ends here.
 pub(super) fn stop_following(delegation: &Delegation, state: &mut State) {
-    // The records are of the spec that last ran, and the edit may have taken a trigger out.
+    if delegation.spec.policy.is_some() && watches_for_close(delegation, state) {
+        state.lose_track();
+    }
+}
+
+/// Whether it keeps a record for anything but its opening events. The records are of the spec that last ran, and an
+/// edit may have taken a deletion trigger out since.
+pub(super) fn watches_for_close(delegation: &Delegation, state: &State) -> bool {
     let is_opener = |id: &String| {
         delegation.plan.as_ref().is_ok_and(|plan| plan.timing.openers.events().any(|(trigger, _)| trigger.id == *id))
     };
-    if delegation.spec.policy.is_some() && !state.progress.keys().all(is_opener) {
-        state.lose_track();
-    }
+    !state.progress.keys().all(is_opener)
 }

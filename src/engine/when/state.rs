@@ -85,6 +85,9 @@ pub struct Approved {
     pub approvers: Vec<String>,
     /// The latest that the window could end under that spec.
     pub end: Option<Timestamp>,
+    /// When it came to have all that it needs. An older checkpoint lacks it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Timestamp>,
     /// Set if that stood in for approval.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub membership: Option<Membership>,

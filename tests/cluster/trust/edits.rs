@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use testbed::eventually;
 
-use super::{heavy_subjects, manifest, policy, sad};
+use super::{heavy_subjects, manifest, on_terminal, policy, sad};
 use crate::{
     requests::{answer, approval},
     scene::{Scene, in_seconds, pass},
@@ -78,6 +78,68 @@ fn a_booking_that_another_has_replaced_needs_approval_again_after_a_restart_too(
     sad(&s, "boss", "approve page").ok();
     s.phase(&request, "Waiting");
     assert_eq!(edit(&s, &request, &second)["phase"], "PendingApproval");
+}
+
+#[test]
+fn she_cannot_open_the_window_under_another_version_while_an_approver_reads() {
+    let s = Scene::shared();
+    policy_of_two_roles(&s);
+    let (opens, later) = (in_seconds(8), in_seconds(3_600));
+    let first = format!("{READER}, triggers: [{{kind: Time, value: '{opens}'}}], deletionTime: 1h");
+    let ends = later + Duration::from_secs(600);
+    let second = format!("{VAULT}, triggers: [{{kind: Time, value: '{later}'}}], deletionTime: '{ends}'");
+    let request = submit(&s, "page", &first);
+    sad(&s, "lead", "approve page").ok();
+    let offered = edit(&s, &request, &second);
+    assert!(offered["windows"].is_null(), "the machine is too slow for this test");
+    let reading = on_terminal(&s, "lead", "approve page");
+    assert!(!reading.shows("Approve? [y/N]").contains("at once"));
+    let mut on_its_way = approval(&s, &request, "$-boss", "Approve");
+    on_its_way["spec"]["shown"] = offered["request"]["lends"]["digest"].clone();
+
+    edit(&s, &request, &first);
+    s.allowed("$-alice");
+    edit(&s, &request, &second);
+    assert!(reading.answer("y").1.contains("has changed since it was shown"));
+    s.reason(&s.user("$-boss").create(&on_its_way), "Ready", "Accepted");
+    assert_eq!(edit(&s, &request, "suspend: false")["phase"], "PendingApproval");
+    assert!(!s.can("$-alice get secrets"));
+}
+
+#[test]
+fn an_earlier_approval_by_the_same_person_does_not_move_a_booking() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let delayed = "triggers: [{kind: Time, value: 2h}]";
+    let request = submit(&s, "page", delayed);
+    for other in ["triggers: [{kind: Time, value: 3h}]", delayed] {
+        sad(&s, "lead", "approve page").ok();
+        edit(&s, &request, other);
+    }
+    pass(in_seconds(2));
+    sad(&s, "lead", "approve page").ok();
+    let start = s.phase(&request, "Waiting")["nextStart"].take();
+    for length in ["50m", "1h"] {
+        assert_eq!(edit(&s, &request, &format!("deletionTime: {length}"))["nextStart"], start, "{length}");
+    }
+}
+
+#[test]
+fn an_edit_that_has_cost_a_request_its_window_is_offered_to_nobody() {
+    let s = Scene::shared();
+    policy(&s, "");
+    let put_off = format!("notBefore: '{}'", in_seconds(600));
+    for (name, spec, change, why) in [
+        ("event", CLOSES_ON_EVENT, "reason: other", "An event may close"),
+        ("put-off", READER, &put_off, "notBefore cannot put it off"),
+        ("past", READER, "reason: other, deletionTime: '2020-01-01T00:00:00Z'", "has passed"),
+    ] {
+        let request = submit(&s, name, spec);
+        sad(&s, "lead", &format!("approve {name}")).ok();
+        assert_eq!(edit(&s, &request, change)["request"]["pending"], false, "{name}");
+        sad(&s, "boss", &format!("approve {name}")).refused(why);
+    }
+    s.denied("$-alice");
 }
 
 /// Makes an edit just before the lead's approval is stored. Returns once the controller has seen the two together.
